@@ -1,0 +1,96 @@
+//! A fixed table of flows, from which the daemon estimates their number and their RTT.
+//!
+//! The RTT needs one direction only. It is the time from a signal to the sender's answer: from a
+//! mark to the CWR flag, or from a drop to the retransmission.
+
+use crate::{
+    decision::Verdict,
+    fixed::Ticks,
+    packet::{Frame, Headers, TCP, TCP_CWR},
+    word::Word,
+};
+use bytemuck::Zeroable;
+
+pub const FLOW_SLOTS: usize = 1024;
+/// In the low bits of a probe's time: what answer it waits for.
+const AWAITS_CWR: u64 = 1;
+const AWAITS_RESEND: u64 = 2;
+
+/// One flow. Updates are not atomic: a flow's packets rarely meet on two CPUs, and a lost update
+/// only blurs an estimate.
+#[repr(C)]
+#[derive(Zeroable)]
+pub struct FlowSlot {
+    /// The hash of the flow that holds the slot until the daemon frees it; zero if free.
+    pub owner: Word,
+    pub segments: Word,
+    /// The signalled sequence number in the high half, the coarse time in the low; zero if none.
+    probe: Word,
+    /// The latest RTT in coarse units, less the wait in our queue; zero once the daemon took it.
+    pub rtt: Word,
+}
+
+impl FlowSlot {
+    pub fn free(&self) {
+        self.probe.set(0);
+        self.owner.set(0);
+    }
+}
+
+#[repr(C)]
+#[derive(Zeroable)]
+pub struct FlowTable(pub [FlowSlot; FLOW_SLOTS]);
+
+impl FlowTable {
+    /// Counts a data packet that will wait for `wait` in the queue.
+    #[inline(always)]
+    pub fn observe<F: Frame + ?Sized>(
+        &self,
+        frame: &F,
+        headers: &Headers,
+        segments: u32,
+        verdict: Verdict,
+        now: Ticks,
+        wait: Ticks,
+    ) {
+        let flow = u64::from(headers.flow());
+        let slot = &self.0[(flow >> 22) as usize % FLOW_SLOTS];
+        let owner = slot.owner.get();
+        if owner != flow {
+            // Newcomers never evict, so that a stream of mice cannot push out the bulk flows.
+            if owner != 0 {
+                return;
+            }
+            slot.owner.set(flow);
+        }
+        slot.segments.set(slot.segments.get().wrapping_add(u64::from(segments)));
+
+        let probe = slot.probe.get();
+        if probe != 0 {
+            let (sequence, signalled) = (u32::from_be(headers.tcp_sequence), (probe >> 32) as u32);
+            let resent = (sequence.wrapping_sub(signalled) as i32) <= 0;
+            let answered =
+                if probe & AWAITS_CWR != 0 { headers.tcp_flags & u32::from(TCP_CWR) != 0 } else { resent };
+            if !answered && !resent {
+                return;
+            }
+            let rtt = now.coarse().wrapping_sub(probe as u32) as i32;
+            if answered && rtt > 0 {
+                slot.rtt.set(rtt as u64);
+            }
+            slot.probe.set(0);
+        }
+        if verdict == Verdict::Pass || headers.protocol != u32::from(TCP) {
+            return;
+        }
+        // A local sender learns of a drop at once, not a round trip later, but it knows its RTT.
+        if let Some(micros) = frame.socket_rtt() {
+            let rtt = Ticks::from_nanos(u64::from(micros) * 1000).0.saturating_sub(wait.0);
+            slot.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
+            return;
+        }
+        let awaits = if verdict == Verdict::Mark { AWAITS_CWR } else { AWAITS_RESEND };
+        let departure = u64::from(Ticks(now.0 + wait.0).coarse() & !3);
+        slot.probe.set(u64::from(u32::from_be(headers.tcp_sequence)) << 32 | departure | awaits);
+    }
+}

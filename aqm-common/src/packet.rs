@@ -1,0 +1,227 @@
+//! Reads what the decision needs from a frame's headers.
+//!
+//! Headers are read as aligned words, not as structs of bytes: BPF would load those byte by byte.
+
+use crate::plan::{Flags, Plan};
+use bytemuck::Pod;
+
+const ETHERNET_LEN: usize = 14;
+const ETHER_IPV4: u16 = 0x0800;
+const ETHER_IPV6: u16 = 0x86dd;
+const ETHER_VLAN: u16 = 0x8100;
+const ETHER_QINQ: u16 = 0x88a8;
+const ETHER_PPPOE_SESSION: u16 = 0x8864;
+const PPP_IPV4: u16 = 0x0021;
+const PPP_IPV6: u16 = 0x0057;
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+const ICMPV6: u8 = 58;
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const DESTINATION_OPTIONS: u8 = 60;
+const MAX_EXTENSION_HEADERS: usize = 4;
+/// The verifier needs a bound on every offset. Headers beyond it are not looked at.
+const MAX_OFFSET: usize = 1024;
+
+pub const TCP_SYN: u8 = 0x02;
+pub const TCP_CWR: u8 = 0x80;
+
+/// Frames up to this size are taken for ACKs, DNS, voice and the like.
+pub const SMALL_FRAME: u32 = 160;
+
+/// A packet as one of the hooks, or a test, presents it.
+pub trait Frame {
+    /// The bytes at `offset`, or `None` past the end.
+    fn read<T: Pod>(&self, offset: usize) -> Option<T>;
+
+    fn bytes(&self) -> u32;
+
+    /// The payload of each segment of a GSO or GRO packet; zero for any other.
+    fn segment_payload(&self) -> u32 {
+        0
+    }
+
+    fn priority(&self) -> u32 {
+        0
+    }
+
+    /// The smoothed RTT in microseconds, if a TCP socket of this host sent the packet.
+    fn socket_rtt(&self) -> Option<u32> {
+        None
+    }
+}
+
+impl Frame for [u8] {
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        self.get(offset..offset + size_of::<T>()).map(bytemuck::pod_read_unaligned)
+    }
+
+    fn bytes(&self) -> u32 {
+        self.len() as u32
+    }
+}
+
+/// The fields of an IP packet. They are all words, which BPF keeps in registers most cheaply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Headers {
+    /// 4 or 6; 0 for link control, neighbour discovery and whatever is unknown or cut short.
+    pub version: u32,
+    pub network_offset: u32,
+    /// Where the payload starts, as far as the headers are known.
+    pub payload_offset: u32,
+    pub ecn: u32,
+    pub protocol: u32,
+    /// Source and destination port, as on the wire.
+    pub ports: u32,
+    /// Mixes the addresses.
+    pub addresses: u32,
+    pub tcp_flags: u32,
+    /// As on the wire.
+    pub tcp_sequence: u32,
+}
+
+impl Headers {
+    #[inline(always)]
+    pub fn parse<F: Frame + ?Sized>(frame: &F, flags: Flags) -> Self {
+        Self::try_parse(frame, flags).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn try_parse<F: Frame + ?Sized>(frame: &F, flags: Flags) -> Option<Self> {
+        if flags.has(Flags::NO_LINK_HEADER) {
+            return match frame.read::<u8>(0)? >> 4 {
+                4 => Self::ipv4(frame, 0),
+                _ => Self::ipv6(frame, 0),
+            };
+        }
+        let mut offset = ETHERNET_LEN;
+        let mut kind = u16::from_be(frame.read(offset - 2)?);
+        for _ in 0..2 {
+            if kind == ETHER_VLAN || kind == ETHER_QINQ {
+                offset += 4;
+                kind = u16::from_be(frame.read(offset - 2)?);
+            }
+        }
+        if kind == ETHER_PPPOE_SESSION {
+            offset += 8;
+            kind = match u16::from_be(frame.read(offset - 2)?) {
+                PPP_IPV4 => ETHER_IPV4,
+                PPP_IPV6 => ETHER_IPV6,
+                _ => return None,
+            };
+        }
+        match kind {
+            ETHER_IPV4 => Self::ipv4(frame, offset),
+            ETHER_IPV6 => Self::ipv6(frame, offset),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4<F: Frame + ?Sized>(frame: &F, offset: usize) -> Option<Self> {
+        let [first, fragment, third, source, destination]: [u32; 5] = frame.read(offset)?;
+        let first = u32::from_be(first);
+        let length = (first >> 24 & 0xf) as usize * 4;
+        if first >> 28 != 4 || length < 20 {
+            return None;
+        }
+        let headers = Self {
+            version: 4,
+            network_offset: offset as u32,
+            payload_offset: (offset + length) as u32,
+            ecn: first >> 16 & 3,
+            protocol: u32::from_be(third) >> 16 & 0xff,
+            addresses: source ^ destination.rotate_left(16),
+            ..Self::default()
+        };
+        // Only the first fragment has ports; leaving them out of all keeps the fragments one flow.
+        if fragment & 0x3fff_u32.to_be() != 0 {
+            return Some(headers);
+        }
+        headers.with_transport(frame, offset + length)
+    }
+
+    #[inline(always)]
+    fn ipv6<F: Frame + ?Sized>(frame: &F, offset: usize) -> Option<Self> {
+        let words: [u32; 10] = frame.read(offset)?;
+        let first = u32::from_be(words[0]);
+        if first >> 28 != 6 {
+            return None;
+        }
+        let source = words[3] ^ words[4] ^ words[5];
+        let destination = words[7] ^ words[8] ^ words[9];
+        let mut next = (u32::from_be(words[1]) >> 8) as u8;
+        let mut transport = offset + 40;
+        for _ in 0..MAX_EXTENSION_HEADERS {
+            if !matches!(next, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
+                break;
+            }
+            let extension = u16::from_be(frame.read(transport)?);
+            transport += (usize::from(extension & 0xff) + 1) * 8;
+            next = (extension >> 8) as u8;
+            if transport >= MAX_OFFSET {
+                (next, transport) = (FRAGMENT, offset + 40);
+            }
+        }
+        // Multicast listener and neighbour discovery: losing these cuts hosts off.
+        if next == ICMPV6 && matches!(frame.read::<u8>(transport)?, 130..=137 | 143) {
+            return None;
+        }
+        let headers = Self {
+            version: 6,
+            network_offset: offset as u32,
+            payload_offset: transport as u32,
+            ecn: first >> 20 & 3,
+            protocol: u32::from(next),
+            addresses: source ^ destination.rotate_left(16),
+            ..Self::default()
+        };
+        headers.with_transport(frame, transport)
+    }
+
+    #[inline(always)]
+    fn with_transport<F: Frame + ?Sized>(mut self, frame: &F, offset: usize) -> Option<Self> {
+        if self.protocol == u32::from(TCP) {
+            let [ports, sequence, _, control]: [u32; 4] = frame.read(offset)?;
+            let control = u32::from_be(control);
+            self.ports = ports;
+            self.tcp_sequence = sequence;
+            self.tcp_flags = control >> 16 & 0xff;
+            self.payload_offset += (control >> 28) * 4;
+        } else if self.protocol == u32::from(UDP) {
+            self.ports = frame.read(offset)?;
+            self.payload_offset += 8;
+        }
+        Some(self)
+    }
+
+    /// A hash of addresses and ports, never zero.
+    #[inline(always)]
+    pub fn flow(&self) -> u32 {
+        let key = u64::from(self.addresses) << 32 | u64::from(self.ports);
+        let mixed = (key ^ key >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (mixed >> 32) as u32 | 1
+    }
+}
+
+/// What a packet becomes on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WireSize {
+    pub segments: u32,
+    pub bytes: u32,
+}
+
+impl WireSize {
+    #[inline(always)]
+    pub fn of<F: Frame + ?Sized>(frame: &F, headers: &Headers, plan: &Plan) -> Self {
+        let (length, step) = (frame.bytes(), frame.segment_payload());
+        if step == 0 {
+            return Self { segments: 1, bytes: (length + plan.overhead).max(plan.min_frame) };
+        }
+        // The kernel's own count is zero for packets from guests, so count from the size.
+        let segments = (length.saturating_sub(headers.payload_offset).saturating_sub(1) / step) + 1;
+        Self { segments, bytes: length + (segments - 1) * headers.payload_offset + segments * plan.overhead }
+    }
+}

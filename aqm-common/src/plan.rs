@@ -1,0 +1,77 @@
+//! The plan: everything that the daemon tells the packet path, once a period.
+
+use crate::{
+    curve::{Curve, Segment},
+    fixed::{ByteTime, Probability, Ticks},
+    spacing::Spacing,
+};
+use bytemuck::{Pod, Zeroable};
+
+/// The all-zero plan has expired, so a program that was never given one passes everything.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Plan {
+    /// From this time on the program signals nothing: its daemon is gone or frozen.
+    pub expires: Ticks,
+    pub byte_time: ByteTime,
+    /// If not zero, the curve is read at the backlog of a second queue that drains at this rate.
+    pub virtual_byte_time: ByteTime,
+    /// No signal is given below this backlog.
+    pub floor: Ticks,
+    pub flags: Flags,
+    /// Bytes that the link adds to each frame, and the least that it sends for one.
+    pub overhead: u32,
+    pub min_frame: u32,
+    /// A signal to a sender without ECN is a drop; these are thinned to this probability.
+    pub max_drop: Probability,
+    pub class: ClassFilter,
+    pub spacing: Spacing,
+    /// The probability of a drop whatever the ECN field says: 0 before this segment, 1 after it.
+    pub ceiling: Segment,
+    pub curve: Curve,
+    /// The time for a packet of the mean size, so that a trace can give the backlog in packets.
+    pub packet_time: Ticks,
+}
+
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Flags(u32);
+
+impl Flags {
+    /// Frames start with an IP header, as on tun, WireGuard and PPP devices.
+    pub const NO_LINK_HEADER: Self = Self(1);
+    pub const NEVER_MARK: Self = Self(2);
+    /// Small packets are what overloads the link, so they lose their protection.
+    pub const SIGNAL_SMALL: Self = Self(4);
+    /// Packets do not really wait in the modelled queue.
+    pub const NO_REAL_QUEUE: Self = Self(8);
+
+    #[inline(always)]
+    pub const fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    #[must_use]
+    pub const fn with(self, flag: Self, on: bool) -> Self {
+        if on { Self(self.0 | flag.0) } else { Self(self.0 & !flag.0) }
+    }
+}
+
+/// Which packets go to the managed class of an HTB tree, as far as their priority tells.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct ClassFilter {
+    /// The class's handle; zero takes every packet.
+    pub handle: u32,
+    /// Not zero if packets whose priority names no class of the tree belong to it too.
+    pub takes_unnamed: u32,
+}
+
+impl ClassFilter {
+    #[inline(always)]
+    pub const fn takes(&self, priority: u32) -> bool {
+        self.handle == 0
+            || priority == self.handle
+            || (self.takes_unnamed != 0 && priority >> 16 != self.handle >> 16)
+    }
+}

@@ -1,0 +1,127 @@
+//! Access to the packet on each kind of hook.
+
+use aqm_common::packet::Frame;
+use aya_ebpf::{
+    bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM, xdp_md},
+    helpers::generated::{
+        bpf_sk_fullsock, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_tcp_sock, bpf_xdp_get_buff_len,
+        bpf_xdp_store_bytes,
+    },
+};
+use bytemuck::Pod;
+
+pub trait MarkableFrame: Frame {
+    /// Overwrites header bytes. If the kernel is out of memory the packet goes on unchanged.
+    fn write(&self, offset: usize, words: [u16; 6]);
+}
+
+/// Reads from the linear part of a packet, which lies from `start` to `end`.
+#[inline(always)]
+fn read_linear<T: Pod>(start: u32, end: u32, offset: usize) -> Option<T> {
+    let at = start as usize + offset;
+    // SAFETY: the bytes were just found to lie inside the packet. The kernel aligns network
+    // headers on architectures that need it.
+    (at + size_of::<T>() <= end as usize).then(|| unsafe { *(at as *const T) })
+}
+
+pub struct SocketBuffer(pub *mut __sk_buff);
+
+impl SocketBuffer {
+    #[inline(always)]
+    fn fields(&self) -> &__sk_buff {
+        // SAFETY: the context is valid while the program runs.
+        unsafe { &*self.0 }
+    }
+}
+
+impl Frame for SocketBuffer {
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        read_linear(self.fields().data, self.fields().data_end, offset).or_else(|| {
+            // Some drivers leave even the headers in pages.
+            core::hint::cold_path();
+            let mut value = T::zeroed();
+            let length = size_of::<T>() as u32;
+            // SAFETY: the helper writes `length` bytes, which `value` has.
+            let status =
+                unsafe { bpf_skb_load_bytes(self.0.cast(), offset as u32, (&raw mut value).cast(), length) };
+            (status == 0).then_some(value)
+        })
+    }
+
+    #[inline(always)]
+    fn bytes(&self) -> u32 {
+        self.fields().len
+    }
+
+    #[inline(always)]
+    fn segment_payload(&self) -> u32 {
+        self.fields().gso_size
+    }
+
+    #[inline(always)]
+    fn priority(&self) -> u32 {
+        self.fields().priority
+    }
+
+    #[inline(always)]
+    fn socket_rtt(&self) -> Option<u32> {
+        // A bridged packet can still carry the socket of a container; its drops are not reported back.
+        if self.fields().ingress_ifindex != 0 {
+            return None;
+        }
+        // SAFETY: each pointer comes from the kernel and is checked for null before its use.
+        unsafe {
+            let socket = self.fields().__bindgen_anon_2.sk.as_mut()?;
+            let tcp = bpf_tcp_sock(bpf_sk_fullsock(socket).as_mut()?).as_ref()?;
+            Some(tcp.srtt_us >> 3)
+        }
+    }
+}
+
+impl MarkableFrame for SocketBuffer {
+    /// The helper copies a cloned header first, and keeps a checksum from the NIC valid.
+    #[inline(always)]
+    fn write(&self, offset: usize, words: [u16; 6]) {
+        let (length, flags) = (size_of_val(&words) as u32, u64::from(BPF_F_RECOMPUTE_CSUM));
+        // SAFETY: the helper reads `length` bytes, which `words` has.
+        unsafe { bpf_skb_store_bytes(self.0, offset as u32, words.as_ptr().cast(), length, flags) };
+    }
+}
+
+pub struct XdpBuffer {
+    context: *mut xdp_md,
+    bytes: u32,
+}
+
+impl XdpBuffer {
+    #[inline(always)]
+    pub fn new(context: *mut xdp_md) -> Self {
+        // SAFETY: the context is valid while the program runs. The helper counts the pages of a
+        // jumbo frame too.
+        Self { context, bytes: unsafe { bpf_xdp_get_buff_len(context) } as u32 }
+    }
+}
+
+impl Frame for XdpBuffer {
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        // SAFETY: the context is valid while the program runs.
+        let fields = unsafe { &*self.context };
+        read_linear(fields.data, fields.data_end, offset)
+    }
+
+    #[inline(always)]
+    fn bytes(&self) -> u32 {
+        self.bytes
+    }
+}
+
+impl MarkableFrame for XdpBuffer {
+    #[inline(always)]
+    fn write(&self, offset: usize, mut words: [u16; 6]) {
+        let length = size_of_val(&words) as u32;
+        // SAFETY: the helper reads `length` bytes, which `words` has.
+        unsafe { bpf_xdp_store_bytes(self.context, offset as u32, words.as_mut_ptr().cast(), length) };
+    }
+}

@@ -1,0 +1,167 @@
+//! `doctor`. It only looks: nothing is attached or changed.
+
+use crate::{
+    daemon::client::Daemon,
+    kernel::{
+        bottleneck::{Bottleneck, Queue},
+        ethtool,
+        hook::{self, Hook},
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+        privileges,
+        program::Program,
+        qdisc,
+        runtime_dir::RuntimeDir,
+        shaper,
+    },
+    lab::namespace::Namespace,
+    tuning::Tuning,
+};
+use anyhow::{Result, ensure};
+use std::{fs, io::Write};
+
+/// Qdiscs that manage their queue themselves.
+const AQM_QDISCS: [&str; 7] = ["fq_codel", "codel", "cake", "pie", "fq_pie", "red", "dualpi2"];
+
+enum Finding {
+    Fine(String),
+    Advice(String),
+    Problem(String),
+}
+
+use Finding::{Advice, Fine, Problem};
+
+fn checked<T>(result: Result<T>, fine: &str) -> Finding {
+    result.map_or_else(|error| Problem(format!("{error:#}")), |_| Fine(fine.into()))
+}
+
+pub fn run(out: &mut impl Write, interface: Option<&InterfaceName>) -> Result<()> {
+    let mut findings = machine();
+    match interface.map(|name| Link::require(&mut Netlink::open()?, name).and_then(|link| of_link(&link))) {
+        Some(Ok(more)) => findings.extend(more),
+        Some(Err(error)) => findings.push(("interface", Problem(format!("{error:#}")))),
+        None => {
+            findings.push(("interface", Advice("name one to have its qdisc and offloads checked".into())))
+        }
+    }
+    for (subject, finding) in &findings {
+        let (level, text) = match finding {
+            Fine(text) => ("ok", text),
+            Advice(text) => ("note", text),
+            Problem(text) => ("FAIL", text),
+        };
+        writeln!(out, "{level:<5} {subject:<11} {text}")?;
+    }
+    ensure!(
+        !findings.iter().any(|(_, finding)| matches!(finding, Problem(_))),
+        "aqm cannot run as things are; see the FAIL lines"
+    );
+    Ok(())
+}
+
+fn setting(name: &str) -> String {
+    fs::read_to_string(format!("/proc/sys/{name}")).unwrap_or_default().trim().into()
+}
+
+fn machine() -> Vec<(&'static str, Finding)> {
+    let privileged = privileges::require(&privileges::DAEMON);
+    let may_load = privileged.is_ok();
+    let mechanism = if hook::kernel_has_tcx() { "TCX" } else { "clsact" };
+    let mut findings = vec![
+        ("privileges", checked(privileged, "sufficient")),
+        (
+            "kernel",
+            Fine(format!("Linux {}; the program attaches by {mechanism}", setting("kernel/osrelease"))),
+        ),
+    ];
+    if may_load {
+        let load = |hook: Hook| {
+            Program::load(hook).map_err(|error| {
+                anyhow::anyhow!(
+                    "{}; aqm needs Linux 5.18 with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF",
+                    error.root_cause()
+                )
+            })
+        };
+        findings.push((
+            "eBPF",
+            checked(load(Hook::Egress).and_then(|_| load(Hook::Xdp)), "the TC and XDP programs load"),
+        ));
+        findings.push((
+            "runtime",
+            checked(RuntimeDir::open(), "the directory for the control socket is private"),
+        ));
+        let trial = Namespace::new().and_then(|scratch| {
+            scratch.batch("tc", "qdisc add dev lo root tbf rate 1mbit burst 3000 limit 3000")
+        });
+        findings.push((
+            "shaper",
+            match trial {
+                Ok(_) => Fine("the kernel has tbf, which --rate installs".into()),
+                Err(_) => Advice("tbf could not be tried; if --rate fails, run `modprobe sch_tbf`".into()),
+            },
+        ));
+    }
+    findings.push((
+        "ECN",
+        match setting("net/ipv4/tcp_ecn").as_str() {
+            "1" | "3" => Fine("this host's TCP asks for ECN".into()),
+            _ => Advice(
+                "this host's own connections get drops, not marks; `sysctl net.ipv4.tcp_ecn=1` changes that"
+                    .into(),
+            ),
+        },
+    ));
+    if setting("net/ipv4/tcp_congestion_control") == "bbr" {
+        let text =
+            "this host's TCP is BBR, which ignores marks and is held by drops only; cubic would lose less";
+        findings.push(("TCP", Advice(text.into())));
+    }
+    findings
+}
+
+fn of_link(link: &Link) -> Result<Vec<(&'static str, Finding)>> {
+    let (mut netlink, name) = (Netlink::open()?, &link.name);
+    let root = qdisc::root(&mut netlink, link.index)?;
+    let (kind, is_attached) =
+        (&root.kind, Daemon::find(name, Some(Hook::Egress)).is_ok_and(|daemon| daemon.is_some()));
+    let queue = match Bottleneck::survey(&mut netlink, link, Hook::Egress, &Tuning::default()) {
+        _ if is_attached => Fine(format!("{kind}, with a daemon attached; see `aqm-user status {name}`")),
+        _ if shaper::is_ours(&root) => {
+            Advice(format!("a killed daemon may have left its shaper; run `aqm-user detach {name}`"))
+        }
+        Err(error) => Advice(format!("{error:#}")),
+        Ok(found) if found.queue != Queue::Device => {
+            Fine(format!("{} at {}; no --rate is needed", found.description, found.shaping.rate))
+        }
+        Ok(_) if root.is_default() => {
+            Advice(format!("the default {kind}; give --rate, a little below the slowest link ahead"))
+        }
+        Ok(_) => Advice(format!(
+            "{kind}, which somebody set up and aqm leaves in place; --rate then uses a virtual queue"
+        )),
+    };
+    let state = if link.is_up {
+        Fine(format!("{name} is up, MTU {}", link.mtu))
+    } else {
+        Advice(format!("{name} is down; run `ip link set {name} up`"))
+    };
+    let speed = match ethtool::speed(name) {
+        Some(speed) => Fine(format!("the link reports {speed}")),
+        None => Advice("unknown; give --rate, or it is measured once a queue forms".into()),
+    };
+    let offloads = match ethtool::offloads_on(name).join(", ") {
+        none if none.is_empty() => Fine("off".into()),
+        some => Advice(format!(
+            "{some}: counted by segment; below 50mbit, `ethtool -K` with gro off on the receiving side smooths bursts"
+        )),
+    };
+    let mut findings = vec![("interface", state), ("qdisc", queue), ("speed", speed), ("offloads", offloads)];
+    if AQM_QDISCS.contains(&kind.as_str()) && !root.is_default() {
+        findings.push((
+            "qdisc",
+            Advice(format!("{kind} signals too; to leave that to aqm, run `tc qdisc del dev {name} root`")),
+        ));
+    }
+    Ok(findings)
+}

@@ -1,0 +1,97 @@
+//! `lab`.
+
+use super::output;
+use crate::{
+    bad_usage,
+    lab::{Lab, builtin, results::Results, scenario::Scenario},
+    units::Seconds,
+};
+use anyhow::Result;
+use clap::{Args, value_parser};
+use indicatif::{ProgressBar, ProgressStyle};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// A built-in scenario, or a TOML file
+    #[arg(required_unless_present = "list")]
+    scenario: Option<String>,
+    /// The contenders: the scenario's, other schemes, or pfifo, pie, codel, fq_codel, cake, kernel-red, dualpi2
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    schemes: Vec<String>,
+    /// The length of each run; what happens during it keeps its place
+    #[arg(long, value_name = "45s")]
+    duration: Option<Seconds>,
+    /// How often each run is made
+    #[arg(long, value_name = "N")]
+    repeats: Option<u32>,
+    /// Runs side by side [default: as many as the CPUs carry]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+    jobs: Option<u8>,
+    /// Where the report, results.json and the CSV files go [default: lab-out/SCENARIO]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// List the built-in scenarios
+    #[arg(long)]
+    list: bool,
+    /// Print a built-in scenario's TOML, to start your own from
+    #[arg(long)]
+    print: bool,
+}
+
+/// A lab with a progress bar, which a signal ends in good order.
+pub fn interactive() -> Result<Lab> {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {eta} left")?;
+    let lab = Lab { progress: ProgressBar::new(1).with_style(style), ..Lab::new(std::env::current_exe()?)? };
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, lab.interrupted.clone())?;
+    }
+    Ok(lab)
+}
+
+pub fn run(out: &mut impl Write, arguments: Arguments) -> Result<()> {
+    let Some(name) = arguments.scenario.filter(|_| !arguments.list) else {
+        let row =
+            |(name, source): &(&str, &str)| Ok(vec![name.to_string(), Scenario::parse(name, source)?.title]);
+        return Ok(output::table(out, &builtin::SCENARIOS.iter().map(row).collect::<Result<_>>()?, 2)?);
+    };
+    let mut scenario = builtin::load(&name)?;
+    if arguments.print {
+        match builtin::SCENARIOS.iter().find(|(known, _)| *known == name) {
+            Some((_, source)) => return Ok(write!(out, "{source}")?),
+            None => bad_usage!("--print is for built-in scenarios; `{name}` is a valid file of yours"),
+        }
+    }
+    if !arguments.schemes.is_empty() {
+        scenario.choose(&arguments.schemes);
+    }
+    if let Some(duration) = arguments.duration {
+        scenario.stretch(duration);
+    }
+    scenario.repeats = arguments.repeats.unwrap_or(scenario.repeats);
+    scenario.check()?;
+
+    let lab = Lab { jobs: arguments.jobs.map(Into::into), ..interactive()? };
+    let folder = arguments.out.unwrap_or_else(|| {
+        Path::new("lab-out").join(scenario.name.trim_end_matches(".toml").trim_matches('.'))
+    });
+    output::prepare_folder(&folder)?;
+    let mut results = Results::new(&scenario);
+    let ended = lab.run_into(&scenario, &mut results);
+    lab.progress.finish_and_clear();
+    if ended.is_ok() || !results.runs.is_empty() {
+        results.save(&scenario, &folder)?;
+        output::table(out, &results.table(), 1 + usize::from(results.has_cells()))?;
+        if results.has_cells() {
+            writeln!(out)?;
+            output::table(out, &results.overview(), 1)?;
+        }
+        results.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
+        writeln!(out, "The report is {}", folder.join("report.html").display())?;
+    }
+    ended
+}

@@ -1,0 +1,197 @@
+//! The command line.
+
+mod demo;
+mod detach;
+mod doctor;
+mod lab;
+mod manuals;
+mod output;
+mod replay;
+mod schemes;
+mod sim;
+mod status;
+mod top;
+mod trace;
+
+use crate::{
+    config::Options,
+    daemon::{self, client::Daemon, trace::VERDICT_NAMES},
+    error::Usage,
+    kernel::{hook::Hook, link::InterfaceName},
+    tuning::Tuning,
+};
+use anyhow::Result;
+use clap::{Args, Parser};
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+macro_rules! examples {
+    ($($line:literal),*) => { concat!("Examples:", $("\n  ", $line),*) };
+}
+
+/// Active queue management in eBPF: keeps the queue of a link short by marking or dropping early
+#[derive(Parser)]
+#[command(name = "aqm-user", version, after_help = examples!(
+    "sudo aqm-user attach eth0 --rate 95mbit",
+    "sudo aqm-user top eth0",
+    "sudo aqm-user lab yan-steady --duration 45s"
+))]
+enum Command {
+    /// Manage the queue of an interface, in the foreground, until SIGINT or SIGTERM
+    #[command(after_help = examples!(
+        "sudo aqm-user attach eth0 --rate 95mbit",
+        "sudo aqm-user attach eth0 --hook ingress --rate 475mbit",
+        "sudo aqm-user attach ppp0 --wait --rate 9500kbit --overhead 34",
+        "sudo aqm-user attach eth0 --scheme vs --target 150p --flows 80..120 --set delta=0.3"
+    ))]
+    Attach {
+        #[arg(value_name = "IFACE")]
+        interface: InterfaceName,
+        /// A TOML file with these flags as keys; flags win, and SIGHUP reloads it
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Change the scheme or settings of a running daemon
+    #[command(after_help = examples!("sudo aqm-user switch eth0 --scheme pi-aw", "sudo aqm-user switch eth0 --rate 80mbit"))]
+    Switch {
+        #[command(flatten)]
+        daemon: Which,
+        #[command(flatten)]
+        tuning: Tuning,
+    },
+    /// Show what the daemons of this network namespace are doing
+    #[command(after_help = examples!("sudo aqm-user status", "sudo aqm-user status eth0 --json"))]
+    Status {
+        #[arg(value_name = "IFACE")]
+        interface: Option<InterfaceName>,
+        /// Only the daemon on this hook
+        #[arg(long)]
+        hook: Option<Hook>,
+        /// One object for an interface, or a list of them for none
+        #[arg(long)]
+        json: bool,
+    },
+    /// Watch delay, probability and rates live, and switch schemes
+    #[command(after_help = examples!("sudo aqm-user top eth0"))]
+    Top(Which),
+    /// Print the kernel's decisions, packet by packet
+    #[command(after_help = examples!("sudo aqm-user trace eth0 --verdict mark,drop", "sudo aqm-user trace eth0 --json | head"))]
+    Trace {
+        #[command(flatten)]
+        daemon: Which,
+        /// One JSON object a line
+        #[arg(long)]
+        json: bool,
+        /// Only these verdicts
+        #[arg(long, value_delimiter = ',', value_parser = VERDICT_NAMES)]
+        verdict: Vec<String>,
+    },
+    /// End the daemons on an interface, and clear what a killed one left
+    #[command(after_help = examples!("sudo aqm-user detach eth0"))]
+    Detach(Which),
+    /// List the control laws, with their sources and keys
+    #[command(after_help = examples!("aqm-user schemes pi-aw"))]
+    Schemes { name: Option<String> },
+    /// Check the machine and an interface, and say what to do about each finding
+    #[command(after_help = examples!("sudo aqm-user doctor eth0"))]
+    Doctor {
+        #[arg(value_name = "IFACE")]
+        interface: Option<InterfaceName>,
+    },
+    /// Print a law's constants for a link, and whether its stability conditions are met
+    #[command(after_help = examples!("aqm-user tune --scheme vs --rate 10mbit --flows 80..120 --rtt 150ms..250ms"))]
+    Tune {
+        /// Take the settings from this file of `attach`, and check it
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        #[command(flatten)]
+        tuning: Tuning,
+    },
+    /// Run a law over a CSV trace: time_s,queue_pkts,arrival_pps in; time_s,p out
+    #[command(after_help = examples!("aqm-user replay --scheme pi-aw --rate 20mbit --flows 8 --rtt 40ms recorded.csv"))]
+    Replay {
+        /// One row a period; - reads standard input
+        #[arg(value_name = "FILE.csv")]
+        file: PathBuf,
+        #[command(flatten)]
+        tuning: Tuning,
+    },
+    /// Run a law against a fluid model of TCP; needs no root
+    #[command(after_help = examples!("aqm-user sim yan-example", "aqm-user sim yan-delayed --scheme pi-aw --out plots"))]
+    Sim {
+        /// yan-example, yan-delayed, fan-observer, fan-example or park-windup
+        scenario: String,
+        /// Where the CSV and SVG files go [default: sim-out/SCENARIO]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        #[command(flatten)]
+        tuning: Tuning,
+    },
+    /// Run an experiment with real TCP in network namespaces
+    #[command(after_help = examples!(
+        "aqm-user lab --list",
+        "sudo aqm-user lab yan-steady --schemes vs,pfifo --duration 45s",
+        "aqm-user lab peers --print > mine.toml; sudo aqm-user lab mine.toml"
+    ))]
+    Lab(lab::Arguments),
+    /// Show a bloated link in network namespaces, and then the AQM attached to it
+    #[command(after_help = examples!("sudo aqm-user demo"))]
+    Demo,
+    /// Write man pages and shell completions below a directory like /usr/share
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
+}
+
+/// Names a running daemon.
+#[derive(Args)]
+struct Which {
+    #[arg(value_name = "IFACE")]
+    interface: InterfaceName,
+    /// The hook, if the interface has daemons on several
+    #[arg(long)]
+    hook: Option<Hook>,
+}
+
+impl Which {
+    fn daemon(&self) -> Result<Daemon> {
+        Daemon::require(&self.interface, self.hook)
+    }
+}
+
+pub fn main() -> ExitCode {
+    let Err(error) = run(Command::parse(), &mut io::stdout()) else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe has read all that they wanted.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    output::note(&format!("error: {error:#}"));
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
+
+fn run(command: Command, out: &mut impl Write) -> Result<()> {
+    match command {
+        Command::Attach { interface, config, options } => {
+            daemon::run(&interface, &options, config.as_deref())
+        }
+        Command::Switch { daemon, tuning } => status::switch(out, &daemon, &tuning),
+        Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
+        Command::Top(which) => top::run(&which.daemon()?),
+        Command::Trace { daemon, json, verdict } => trace::run(out, &daemon.daemon()?, json, &verdict),
+        Command::Detach(which) => detach::run(out, &which.interface, which.hook),
+        Command::Schemes { name } => schemes::list(out, name.as_deref()),
+        Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
+        Command::Tune { config, tuning } => {
+            schemes::tune(out, &Options { tuning, ..Options::default() }.over_file(config.as_deref())?.tuning)
+        }
+        Command::Replay { file, tuning } => replay::run(out, &file, &tuning),
+        Command::Sim { scenario, out: folder, tuning } => sim::run(out, &scenario, folder, &tuning),
+        Command::Lab(arguments) => lab::run(out, arguments),
+        Command::Demo => demo::run(out),
+        Command::Manuals { share } => manuals::write(&share),
+    }
+}

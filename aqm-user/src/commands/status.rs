@@ -1,0 +1,83 @@
+//! `status` and `switch`.
+
+use super::{Which, output};
+use crate::{
+    bad_usage,
+    daemon::{client::Daemon, protocol::Status},
+    kernel::{hook::Hook, link::InterfaceName},
+    tuning::Tuning,
+    units::Rate,
+};
+use anyhow::Result;
+use std::io::{self, Write};
+
+pub fn show(
+    out: &mut impl Write,
+    interface: Option<&InterfaceName>,
+    hook: Option<Hook>,
+    json: bool,
+) -> Result<()> {
+    if let Some(name) = interface {
+        let daemon = Daemon::require(name, hook)?;
+        if json {
+            return Ok(writeln!(out, "{}", serde_json::to_string(&daemon.status()?)?)?);
+        }
+    }
+    let daemons = match interface {
+        Some(name) => {
+            Hook::ALL.into_iter().filter_map(|hook| Daemon::find(name, Some(hook)).transpose()).collect()
+        }
+        None => Daemon::all(),
+    };
+    let mut statuses: Vec<Status> = daemons?.iter().map(Daemon::status).collect::<Result<_>>()?;
+    statuses.retain(|status| hook.is_none_or(|hook| hook == status.hook));
+    if json {
+        writeln!(out, "{}", serde_json::to_string(&statuses)?)?;
+    } else if statuses.is_empty() {
+        writeln!(out, "no daemon is running; start one with `aqm-user attach IFACE --rate RATE`")?;
+    } else {
+        statuses.iter().try_for_each(|status| describe(out, status))?;
+    }
+    Ok(())
+}
+
+fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    let Status {
+        interface, hook, state, mechanism, pid, scheme, bottleneck, passed, marked, dropped, ..
+    } = status;
+    let (capacity, arrival) =
+        (Rate(status.capacity_bps).rounded(), Rate(status.arrival_bps.round()).rounded());
+    writeln!(out, "{interface} {hook}: {state} ({mechanism}, process {pid})")?;
+    writeln!(out, "  scheme    {scheme} {}", status.constants_in_words())?;
+    writeln!(out, "  link      {bottleneck} at {capacity}; {arrival} arriving")?;
+    writeln!(
+        out,
+        "  queue     {:.1} ms, {:.1} packets; target {:.1} ms",
+        status.delay_ms, status.queue_pkts, status.target_ms
+    )?;
+    writeln!(
+        out,
+        "  p         {:.5}{}",
+        status.p,
+        if status.overloaded { "; overloaded, so dropping too" } else { "" }
+    )?;
+    writeln!(out, "  traffic   {}", status.nominal_values())?;
+    writeln!(out, "  packets   {passed} passed, {marked} marked, {dropped} dropped")?;
+    status.warnings.iter().try_for_each(|warning| writeln!(out, "  warning   {warning}"))
+}
+
+pub fn switch(out: &mut impl Write, which: &Which, tuning: &Tuning) -> Result<()> {
+    if *tuning == Tuning::default() {
+        bad_usage!("there is nothing to switch; give --scheme or another setting");
+    }
+    let status = which.daemon()?.switch(tuning)?;
+    status.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+    Ok(writeln!(
+        out,
+        "{} {} runs {} {}",
+        status.interface,
+        status.hook,
+        status.scheme,
+        status.constants_in_words()
+    )?)
+}

@@ -1,0 +1,98 @@
+//! The options of `attach`, from flags and from a TOML file that uses the flags' names.
+
+use crate::{
+    bad_usage,
+    error::choices,
+    kernel::hook::Hook,
+    text,
+    tuning::{Tuning, parse_flags},
+};
+use anyhow::{Context, Result};
+use clap::Args;
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+use toml::{Spanned, Value};
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct Options {
+    /// Where to act; ingress and xdp manage downloads and need --rate [default: egress]
+    #[arg(long)]
+    pub hook: Option<Hook>,
+    /// Serve Prometheus metrics on this address, like 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR")]
+    pub metrics: Option<SocketAddr>,
+    /// Print the kernel's decisions
+    #[arg(long)]
+    pub trace: bool,
+    /// Write each period's sample to a CSV file that `replay` reads
+    #[arg(long, value_name = "FILE")]
+    pub record: Option<PathBuf>,
+    /// Wait for the interface if it is not there yet
+    #[arg(long)]
+    pub wait: bool,
+    /// Attach through a clsact qdisc even if the kernel has TCX
+    #[arg(long)]
+    pub clsact: bool,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+impl Options {
+    /// These flags on top of the file, if there is one.
+    pub fn over_file(&self, path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(self.clone()) };
+        let file = Self::from_toml(&text::read_toml(path)?).with_context(|| path.display().to_string())?;
+        Ok(file.overlaid(self))
+    }
+
+    fn overlaid(&self, newer: &Self) -> Self {
+        Self {
+            hook: newer.hook.or(self.hook),
+            metrics: newer.metrics.or(self.metrics),
+            trace: newer.trace || self.trace,
+            record: newer.record.clone().or_else(|| self.record.clone()),
+            wait: newer.wait || self.wait,
+            clsact: newer.clsact || self.clsact,
+            tuning: self.tuning.overlaid(&newer.tuning),
+        }
+    }
+
+    /// Each key goes through the parser of its flag, so the two cannot drift apart.
+    pub fn from_toml(source: &str) -> Result<Self> {
+        let table: BTreeMap<Spanned<String>, Value> = match toml::from_str(source) {
+            Ok(table) => table,
+            Err(error) => bad_usage!("{}", error.to_string().trim_end()),
+        };
+        let command = Self::augment_args(clap::Command::new(""));
+        let mut options = Self::default();
+        // The map is sorted, so `scheme` is known by the time that `set` is checked against it.
+        for (key, value) in &table {
+            let line = text::line_of(source, key.span().start);
+            let name = key.get_ref().replace('_', "-");
+            let Some(flag) = command.get_arguments().find(|flag| flag.get_long() == Some(&name)) else {
+                let valid = command.get_arguments().filter_map(clap::Arg::get_long);
+                bad_usage!("line {line}: unknown key `{}`; {}", key.get_ref(), choices(&name, valid));
+            };
+            let flags: Vec<String> = match value {
+                Value::Boolean(on) if !flag.get_action().takes_values() => {
+                    on.then(|| format!("--{name}")).into_iter().collect()
+                }
+                Value::Array(items) => items.iter().map(|item| format!("--{name}={}", bare(item))).collect(),
+                Value::Table(pairs) => {
+                    pairs.iter().map(|(key, item)| format!("--{name}={key}={}", bare(item))).collect()
+                }
+                single => vec![format!("--{name}={}", bare(single))],
+            };
+            options = options.overlaid(&parse_flags(flags).with_context(|| format!("line {line}"))?);
+            options.tuning.law().with_context(|| format!("line {line}"))?;
+        }
+        Ok(options)
+    }
+}
+
+fn bare(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), Into::into)
+}

@@ -1,0 +1,173 @@
+//! One period of control: a measurement in, a plan out.
+
+use super::{
+    compile::{self, Scale},
+    guards::{self, Guards},
+    nominal::{Estimates, nominal},
+};
+use crate::{
+    bad_usage,
+    estimate::{Average, traffic::Traffic},
+    laws::{Design, Law, Nominal, Policy, Sample, Scheme, Shape},
+    tuning::Tuning,
+    units::{FlowCount, PacketRate, Packets, Rate, Seconds},
+};
+use anyhow::Result;
+use aqm_common::{
+    fixed::Ticks,
+    maps::Counters,
+    plan::{Flags, Plan},
+};
+
+/// A plan must outlive several periods and still expire within a second.
+const MAX_PERIOD: Seconds = Seconds(0.25);
+/// After a longer gap the daemon was frozen. The law was not in force, so it is not stepped through it.
+const FREEZE: Seconds = Seconds(0.6);
+const MEAN_P_MEMORY: Seconds = Seconds(0.2);
+
+/// What the controller needs to know of the bottleneck.
+#[derive(Clone, Copy, Debug)]
+pub struct Path {
+    pub capacity: Rate,
+    pub max_frame_bytes: u32,
+    pub queue_is_virtual: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Measurement {
+    pub path: Path,
+    /// Since the measurement before; `arrivals` is for this time.
+    pub elapsed: Seconds,
+    pub arrivals: Counters,
+    pub backlog: Ticks,
+    pub flows: Option<FlowCount>,
+    pub rtt: Option<Seconds>,
+}
+
+pub struct Controller {
+    pub tuning: Tuning,
+    pub scheme: &'static Scheme,
+    pub estimates: Estimates,
+    pub link: Nominal,
+    pub sample: Sample,
+    pub traffic: Traffic,
+    law: Box<dyn Law>,
+    policy: Policy,
+    guards: Guards,
+    mean_p: Average,
+    /// Time through which the law has not been stepped yet, in periods.
+    owed_steps: f64,
+}
+
+impl Controller {
+    pub fn new(tuning: &Tuning, path: Path) -> Result<Self> {
+        if tuning.period() > MAX_PERIOD {
+            bad_usage!(
+                "a period of {} is too long for a live link; give at most {MAX_PERIOD}",
+                tuning.period()
+            );
+        }
+        let (scheme, law) = tuning.law()?;
+        let packet_bytes = f64::from(tuning.packet_size.unwrap_or(path.max_frame_bytes));
+        let estimates = Estimates { capacity: path.capacity, packet_bytes, flows: None, rtt: None };
+        let link = nominal(tuning, &estimates, path.queue_is_virtual);
+        law.check(&link)?;
+        Ok(Self {
+            tuning: tuning.clone(),
+            scheme,
+            estimates,
+            link,
+            sample: Sample::new(0.0, 0.0),
+            traffic: Traffic::default(),
+            law,
+            policy: Shape::flat(0.0).into(),
+            guards: Guards::default(),
+            mean_p: Average::default(),
+            owed_steps: 1.0,
+        })
+    }
+
+    /// Gives way to a controller with other settings, which goes on from the present p.
+    pub fn hand_over(&mut self, mut next: Self) {
+        next.estimates = Estimates { packet_bytes: self.packet_bytes(&next.tuning, 0), ..self.estimates };
+        next.link = nominal(&next.tuning, &next.estimates, self.link.queue_is_virtual);
+        next.law.take_over(&next.link, &self.sample, self.mean_p.get());
+        (next.sample, next.traffic, next.mean_p) = (self.sample, self.traffic, self.mean_p);
+        next.guards = std::mem::take(&mut self.guards);
+        *self = next;
+    }
+
+    fn packet_bytes(&self, tuning: &Tuning, max_frame_bytes: u32) -> f64 {
+        let before_any_traffic =
+            if max_frame_bytes > 0 { max_frame_bytes.into() } else { self.estimates.packet_bytes };
+        tuning.packet_size.map(f64::from).or(self.traffic.packet_bytes()).unwrap_or(before_any_traffic)
+    }
+
+    pub fn tick(&mut self, measured: &Measurement) -> Plan {
+        let path = measured.path;
+        self.traffic.update(&measured.arrivals, measured.elapsed, self.link.capacity);
+        let packet_bytes = self.packet_bytes(&self.tuning, path.max_frame_bytes);
+        self.estimates =
+            Estimates { capacity: path.capacity, packet_bytes, flows: measured.flows, rtt: measured.rtt };
+        self.link = nominal(&self.tuning, &self.estimates, path.queue_is_virtual);
+        let sample = Sample {
+            queue: Scale::at(self.link.capacity).packets(measured.backlog),
+            arrival: PacketRate(self.traffic.bytes_per_second() / packet_bytes),
+            ecn_share: self.traffic.ecn_share(),
+        };
+        let elapsed = if measured.elapsed > FREEZE { self.link.period } else { measured.elapsed };
+        self.step_law(sample, elapsed);
+        self.mean_p.update(self.p(), elapsed, MEAN_P_MEMORY);
+
+        let set_point = self.law.set_point(&self.link);
+        let tick = (elapsed, measured.arrivals.overload_drops > 0);
+        self.guards.watch(&self.link, set_point, &sample, self.mean_p.get(), tick);
+        let guarded = Policy {
+            ceiling: self.guards.ceiling(&self.link, set_point, &self.policy),
+            ..self.policy.clone()
+        };
+        let mut plan = compile::plan(&guarded, guards::FLOOR, path.capacity, self.link.capacity);
+        plan.flags = (plan.flags.with(Flags::NO_REAL_QUEUE, path.queue_is_virtual)).with(
+            Flags::SIGNAL_SMALL,
+            guards::small_packets_overload(&self.link, &self.traffic, packet_bytes),
+        );
+        plan
+    }
+
+    /// Laws only ever see whole periods. A late tick steps them through what was missed, on samples
+    /// between the last and this one.
+    fn step_law(&mut self, sample: Sample, elapsed: Seconds) {
+        self.owed_steps += elapsed.0 / self.link.period.0;
+        let steps = self.owed_steps.round();
+        self.owed_steps -= steps;
+        for step in 1..=steps as u32 {
+            let between = |last: f64, now: f64| last + (now - last) * f64::from(step) / steps;
+            let queue = Packets(between(self.sample.queue.0, sample.queue.0));
+            self.policy = self.law.step(&self.link, &Sample { queue, ..sample });
+        }
+        self.sample = sample;
+    }
+
+    /// The law's probability at the latest sample. For a law on its own virtual queue, which only the
+    /// kernel sees, it is the share of packets signalled.
+    pub fn p(&self) -> f64 {
+        match self.policy.virtual_capacity {
+            Some(_) => self.traffic.signalled_share(),
+            None => self.policy.shape.at(self.sample.queue),
+        }
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.guards.is_overloaded() || self.policy.ceiling.is_some()
+    }
+
+    pub fn design(&self) -> Design {
+        self.law.design(&self.link)
+    }
+
+    /// The most that a virtual queue may hold.
+    pub fn virtual_buffer(&self) -> Ticks {
+        Scale::at(self.link.capacity)
+            .ticks(guards::virtual_buffer(&self.link, self.law.set_point(&self.link)))
+    }
+}

@@ -1,0 +1,121 @@
+//! The other end of the control socket.
+
+use super::protocol::{Request, Response, Status};
+use crate::{
+    error::Usage,
+    kernel::{
+        hook::Hook,
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+        runtime_dir::{self, RuntimeDir},
+    },
+    tuning::Tuning,
+};
+use anyhow::{Context, Result, anyhow, bail};
+use socket2::{Domain, SockAddr, Socket, Type};
+use std::{
+    io::{self, BufRead, BufReader, Write},
+    os::unix::net::UnixStream,
+    path::PathBuf,
+    time::Duration,
+};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A running daemon.
+#[derive(Clone, Debug)]
+pub struct Daemon {
+    socket: PathBuf,
+}
+
+impl Daemon {
+    /// All daemons of this network namespace.
+    pub fn all() -> Result<Vec<Self>> {
+        Ok(RuntimeDir::open()?.sockets()?.into_iter().filter_map(Self::at).collect())
+    }
+
+    /// The daemon on `hook` of an interface, or on the first hook that has one.
+    pub fn find(name: &InterfaceName, hook: Option<Hook>) -> Result<Option<Self>> {
+        let runtime = RuntimeDir::open()?;
+        // The kernel also knows an interface by its alternative names.
+        let link = Link::by_name(&mut Netlink::open()?, name)?;
+        let name = link.as_ref().map_or(name, |link| &link.name);
+        let mut hooks = Hook::ALL.into_iter().filter(|candidate| hook.is_none_or(|hook| hook == *candidate));
+        Ok(hooks.find_map(|hook| Self::at(runtime.by_name(name, hook).with_extension("sock"))))
+    }
+
+    pub fn require(name: &InterfaceName, hook: Option<Hook>) -> Result<Self> {
+        if let Some(daemon) = Self::find(name, hook)? {
+            return Ok(daemon);
+        }
+        Link::require(&mut Netlink::open()?, name)?;
+        bail!("no daemon is attached to {name}; start one with `aqm-user attach {name} --rate RATE`")
+    }
+
+    fn at(socket: PathBuf) -> Option<Self> {
+        let daemon = Self { socket };
+        let is_gone = |error: io::Error| {
+            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
+        };
+        (!daemon.connect().is_err_and(is_gone)).then_some(daemon)
+    }
+
+    fn connect(&self) -> io::Result<UnixStream> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        // The write timeout also bounds the wait for room in a frozen daemon's backlog.
+        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.connect(&SockAddr::unix(&self.socket)?)?;
+        Ok(socket.into())
+    }
+
+    fn silence(&self) -> String {
+        let process = runtime_dir::holder(&self.socket);
+        format!(
+            "the daemon, process {process}, does not answer; if it is frozen, resume or kill it, then run `detach`"
+        )
+    }
+
+    fn ask(&self, request: &Request) -> Result<(Response, BufReader<UnixStream>)> {
+        let exchange = || -> Result<(Response, BufReader<UnixStream>)> {
+            let mut stream = BufReader::new(self.connect()?);
+            stream.get_mut().write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+            let mut line = String::new();
+            stream.read_line(&mut line)?;
+            Ok((serde_json::from_str(&line)?, stream))
+        };
+        match exchange().map_err(|error| anyhow!("{} ({error})", self.silence()))? {
+            (Response::Refused { message, is_usage: true }, _) => Err(Usage(message).into()),
+            (Response::Refused { message, .. }, _) => Err(anyhow!(message)),
+            answer => Ok(answer),
+        }
+    }
+
+    fn ask_for_status(&self, request: &Request) -> Result<Status> {
+        match self.ask(request)?.0 {
+            Response::Status(status) => Ok(*status),
+            other => bail!("the daemon answered {other:?}; is it of another version?"),
+        }
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.ask_for_status(&Request::Status)
+    }
+
+    pub fn switch(&self, tuning: &Tuning) -> Result<Status> {
+        self.ask_for_status(&Request::Switch(tuning.clone()))
+    }
+
+    /// Lines of JSON, one event each, until the daemon exits.
+    pub fn trace(&self, verdicts: u64) -> Result<io::Lines<BufReader<UnixStream>>> {
+        let (_, stream) = self.ask(&Request::Trace(verdicts))?;
+        stream.get_ref().set_read_timeout(None)?;
+        Ok(stream.lines())
+    }
+
+    /// Returns once the interface is restored: the daemon keeps the connection until then.
+    pub fn detach(&self) -> Result<()> {
+        let (_, mut stream) = self.ask(&Request::Detach)?;
+        stream.read_line(&mut String::new()).map(drop).with_context(|| self.silence())
+    }
+}

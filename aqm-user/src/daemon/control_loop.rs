@@ -1,0 +1,367 @@
+//! The thread that samples, runs the controller and publishes the plan, and follows the interface.
+
+use super::{
+    port::Port,
+    protocol::{Source, Status},
+    sink::Sink,
+    survey::FlowSurvey,
+};
+use crate::{
+    config::Options,
+    control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
+    kernel::{
+        self,
+        hook::Hook,
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+        program::Program,
+        runtime_dir::{self, Claim, RuntimeDir},
+    },
+    tuning::Tuning,
+    units::{Nominally, Rate, Seconds},
+};
+use anyhow::{Context, Result};
+use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
+use bytemuck::Zeroable;
+use prometheus_client::metrics::histogram::Histogram;
+use std::{
+    sync::mpsc::{self, RecvTimeoutError},
+    time::{Duration, Instant},
+};
+use tokio::sync::oneshot;
+
+const PLAN_LIFETIME: Seconds = Seconds(0.75);
+/// How often the interface is looked at, and how often an idle link is sampled.
+const SLOW_TICK: Duration = Duration::from_millis(200);
+/// Traffic far below the capacity, for this long, makes a link idle.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+const IDLE_LOAD: f64 = 0.01;
+
+pub struct Outputs {
+    pub log: Sink,
+    pub record: Option<Sink>,
+    pub delays: Histogram,
+}
+
+/// `None` stops the loop.
+type Command = Option<Box<dyn FnOnce(&mut ControlLoop) + Send>>;
+
+/// The way into the loop from other threads. Commands run between ticks.
+#[derive(Clone)]
+pub struct Remote(mpsc::Sender<Command>);
+
+impl Remote {
+    async fn call(
+        &self,
+        call: impl FnOnce(&mut ControlLoop) -> Result<Status> + Send + 'static,
+    ) -> Result<Status> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.0.send(Some(Box::new(move |control| drop(reply.send(call(control))))));
+        answer.await.context("the daemon is exiting")?
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        self.call(|control| control.status()).await
+    }
+
+    /// Replaces the running settings with what `change` makes of them.
+    pub async fn retune(&self, change: impl FnOnce(&Tuning) -> Tuning + Send + 'static) -> Result<Status> {
+        self.call(|control| control.retune(&change(&control.controller.tuning))).await
+    }
+
+    pub fn stop(&self) {
+        let _ = self.0.send(None);
+    }
+}
+
+/// What we take the link for until it is there.
+fn provisional_path(tuning: &Tuning) -> Path {
+    Path { capacity: tuning.rate.unwrap_or(ASSUMED_RATE), max_frame_bytes: 1514, queue_is_virtual: false }
+}
+
+/// Finds what is wrong with the options themselves, which takes no privilege.
+pub fn check(options: &Options) -> Result<()> {
+    if let Some(hook) = options.hook.filter(|hook| *hook != Hook::Egress) {
+        hook.require_rate(options.tuning.rate)?;
+    }
+    Controller::new(&options.tuning, provisional_path(&options.tuning)).map(drop)
+}
+
+/// The interface's main name, and the sole right to its hook.
+pub fn claim(name: &InterfaceName, options: &Options) -> Result<(InterfaceName, Claim)> {
+    let mut netlink = Netlink::open()?;
+    let link = if options.wait {
+        Link::by_name(&mut netlink, name)?
+    } else {
+        Some(Link::require(&mut netlink, name)?)
+    };
+    let name = link.map_or_else(|| name.clone(), |link| link.name);
+    let claim = claim_name(&RuntimeDir::open()?, &name, options.hook.unwrap_or_default())?;
+    Ok((name, claim))
+}
+
+fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<Claim> {
+    let stem = runtime.by_name(name, hook);
+    runtime.claim(stem.clone())?.with_context(|| {
+        format!(
+            "a daemon, process {}, is already attached to {name} ({hook}); change it with `aqm-user switch {name}`, \
+             or end it with `aqm-user detach {name}`",
+            runtime_dir::holder(&stem)
+        )
+    })
+}
+
+pub struct ControlLoop {
+    name: InterfaceName,
+    hook: Hook,
+    use_clsact: bool,
+    netlink: Netlink,
+    runtime: RuntimeDir,
+    port: Option<Port>,
+    program: Program,
+    controller: Controller,
+    survey: FlowSurvey,
+    counters: Counters,
+    outputs: Outputs,
+    /// Why we are not signalling, if something has failed.
+    trouble: Option<String>,
+    started: Instant,
+    last_tick: Instant,
+    last_busy: Instant,
+    last_look: Instant,
+    late_ticks: u64,
+    /// Last, so that it is released only after the interface is restored.
+    claim: Claim,
+}
+
+impl ControlLoop {
+    /// Attaches, publishes the first plan, and goes on in a thread, whose end the receiver reports.
+    pub fn start(
+        (name, claim): (InterfaceName, Claim),
+        options: &Options,
+        program: Program,
+        outputs: Outputs,
+    ) -> Result<(Remote, oneshot::Receiver<Result<()>>)> {
+        let now = Instant::now();
+        let mut control = Self {
+            name,
+            hook: options.hook.unwrap_or_default(),
+            use_clsact: options.clsact,
+            netlink: Netlink::open()?,
+            runtime: RuntimeDir::open()?,
+            port: None,
+            program,
+            controller: Controller::new(&options.tuning, provisional_path(&options.tuning))?,
+            survey: FlowSurvey::default(),
+            counters: Counters::default(),
+            outputs,
+            trouble: None,
+            started: now,
+            last_tick: now,
+            last_busy: now,
+            last_look: now,
+            late_ticks: 0,
+            claim,
+        };
+        control.follow_interface()?;
+        if control.port.is_none() {
+            control.outputs.log.line(format!("waiting for {}", control.name));
+        }
+        let ((remote, commands), (report, ended)) = (mpsc::channel(), oneshot::channel());
+        std::thread::Builder::new()
+            .name("control".into())
+            .spawn(move || report.send(control.run(&commands)))?;
+        Ok((Remote(remote), ended))
+    }
+
+    fn run(mut self, commands: &mpsc::Receiver<Command>) -> Result<()> {
+        let mut due = Instant::now();
+        loop {
+            let now = Instant::now();
+            if now >= due {
+                let period = self.controller.tuning.period().duration();
+                self.late_ticks += u64::from(now > due + period);
+                self.tick_or_fail_open();
+                let is_idle = self.last_busy.elapsed() > IDLE_AFTER && self.outputs.record.is_none();
+                let step = if is_idle || self.port.is_none() { SLOW_TICK } else { period };
+                due = Some(due + step).filter(|next| *next > now).unwrap_or(now + step);
+            }
+            match commands.recv_timeout(due.saturating_duration_since(Instant::now())) {
+                Ok(Some(command)) => command(&mut self),
+                Err(RecvTimeoutError::Timeout) => {}
+                Ok(None) | Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        self.port.as_mut().map_or(Ok(()), Port::restore)?;
+        self.outputs.log.line(format!("detached from {}", self.name));
+        Ok(())
+    }
+
+    fn tick_or_fail_open(&mut self) {
+        let must_look = self.last_look.elapsed() >= SLOW_TICK;
+        if self.trouble.is_some() && !must_look {
+            return;
+        }
+        let looked = if must_look { self.follow_interface() } else { Ok(()) };
+        let trouble = looked.and_then(|()| self.tick()).err().map(|error| format!("{error:#}"));
+        if trouble.is_some() {
+            self.program.publish(&Plan::zeroed());
+        }
+        if trouble != self.trouble {
+            let news =
+                trouble.as_ref().map(|cause| format!("warning: passing every packet for now: {cause}"));
+            self.outputs.log.line(news.unwrap_or_else(|| format!("managing {} again", self.name)));
+            self.trouble = trouble;
+        }
+    }
+
+    /// Follows renames, changes of MTU and qdisc, deletion and re-creation.
+    fn follow_interface(&mut self) -> Result<()> {
+        self.last_look = Instant::now();
+        if let Some(port) = &mut self.port {
+            if let Some(link) = Link::by_index(&mut self.netlink, port.link.index)? {
+                if link.name != self.name {
+                    let claim = claim_name(&self.runtime, &link.name, self.hook)?;
+                    std::fs::rename(
+                        self.claim.stem.with_extension("sock"),
+                        claim.stem.with_extension("sock"),
+                    )?;
+                    self.outputs.log.line(format!("{} is now called {}", self.name, link.name));
+                    (self.name, self.claim) = (link.name.clone(), claim);
+                }
+                port.link = link;
+                return port.adapt(&self.controller.tuning);
+            }
+            self.port = None;
+            self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
+        }
+        if let Some(link) = Link::by_name(&mut self.netlink, &self.name)? {
+            let tuning = &self.controller.tuning;
+            let port =
+                Port::open(link, self.hook, self.use_clsact, tuning, &mut self.program, &self.runtime)?;
+            self.controller = Controller::new(tuning, port.path())?;
+            self.port = Some(port);
+            self.last_busy = Instant::now();
+            self.tick()?;
+            self.announce("attached to")?;
+        }
+        Ok(())
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        let Some(port) = &mut self.port else { return Ok(()) };
+        let (now, counters) = (Instant::now(), self.program.counters()?);
+        let elapsed = Seconds((now - std::mem::replace(&mut self.last_tick, now)).as_secs_f64());
+        let arrivals = counters.zip(std::mem::replace(&mut self.counters, counters), u64::saturating_sub);
+        let shared = self.program.shared();
+        let backlog = port.measure(&shared.queue, elapsed, &self.controller.tuning)?;
+        self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
+        let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
+        let mut plan = self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, flows, rtt });
+
+        // Packets that are never dropped must not run up a debt that TCP would pay for long after.
+        let buffer = self.controller.virtual_buffer();
+        for (model, is_corrected) in [(&shared.queue, !path.queue_is_virtual), (&shared.virtual_queue, false)]
+        {
+            let clock = kernel::now();
+            if let Some(excess) = model.backlog(clock).0.checked_sub(2 * buffer.0).filter(|_| !is_corrected) {
+                model.shift(clock, -(excess as i64));
+            }
+        }
+        port.complete(&mut plan);
+        plan.expires = Ticks(kernel::now().0 + PLAN_LIFETIME.ticks().0);
+        self.program.publish(&plan);
+
+        if arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0 || backlog.0 > 0
+        {
+            self.last_busy = now;
+        }
+        if arrivals.segments() > 0 {
+            self.outputs.delays.observe(Seconds::from(backlog).0);
+        }
+        if let Some(record) = &self.outputs.record {
+            let (time, sample) = ((now - self.started).as_secs_f64(), self.controller.sample);
+            record.line(format!("{time:.4},{:.3},{:.2}", sample.queue.0, sample.arrival.0));
+        }
+        Ok(())
+    }
+
+    /// Everything that can refuse comes before anything changes.
+    fn retune(&mut self, tuning: &Tuning) -> Result<Status> {
+        check(&Options { hook: Some(self.hook), tuning: tuning.clone(), ..Options::default() })?;
+        let next = Controller::new(tuning, self.port.as_ref().map_or(provisional_path(tuning), Port::path))?;
+        self.port.as_mut().map_or(Ok(()), |port| port.adapt(tuning))?;
+        self.controller.hand_over(next);
+        self.tick_or_fail_open();
+        self.announce("switched")
+    }
+
+    fn announce(&self, event: &str) -> Result<Status> {
+        let status = self.status()?;
+        let Status { interface, hook, mechanism, bottleneck, scheme, target_ms, .. } = &status;
+        let capacity = Rate(status.capacity_bps).rounded();
+        self.outputs.log.line(format!(
+            "{event} {interface} ({hook}, {mechanism}): {bottleneck} at {capacity}, scheme {scheme}, target {target_ms:.1} ms\n  \
+             starting from {}: {}",
+            status.nominal_values(),
+            status.constants_in_words(),
+        ));
+        status.warnings.iter().for_each(|warning| self.outputs.log.line(format!("warning: {warning}")));
+        Ok(status)
+    }
+
+    fn status(&self) -> Result<Status> {
+        let Controller { tuning, scheme, estimates, link, sample, traffic, .. } = &self.controller;
+        let (counters, design, port) =
+            (self.program.counters()?, self.controller.design(), self.port.as_ref());
+        let is_pinned = tuning.rtt.and_then(Nominally::pinned).is_some();
+        let broken = design.conditions.iter().filter(|condition| !condition.met && !tuning.set.is_empty());
+        let broken =
+            broken.map(|condition| format!("a stability condition is not met: {}", condition.statement));
+        let state = match port {
+            _ if self.trouble.is_some() => "failed-open",
+            None => "waiting",
+            Some(port) if port.link.is_up => "active",
+            Some(_) => "down",
+        };
+        Ok(Status {
+            interface: self.name.to_string(),
+            hook: self.hook,
+            pid: std::process::id(),
+            state: state.into(),
+            mechanism: port.map_or("", Port::mechanism).into(),
+            bottleneck: port.map(|port| port.bottleneck.description.clone()).unwrap_or_default(),
+            scheme: scheme.name.into(),
+            constants: design.constants.iter().map(|(name, value)| (name.to_string(), *value)).collect(),
+            passed: counters.passed(),
+            marked: counters.marked,
+            dropped: counters.dropped,
+            overload_drops: counters.overload_drops,
+            overloaded: self.controller.is_overloaded(),
+            queue_pkts: sample.queue.0,
+            delay_ms: sample.queue.0 / link.capacity.0 * 1e3,
+            target_pkts: link.target.0,
+            target_ms: link.target.0 / link.capacity.0 * 1e3,
+            p: self.controller.p(),
+            capacity_bps: estimates.capacity.0,
+            arrival_bps: traffic.bytes_per_second() * 8.0,
+            packet_bytes: estimates.packet_bytes,
+            flows: link.flows.middle(),
+            flows_source: Source::of(
+                tuning.flows.and_then(Nominally::pinned).is_some(),
+                estimates.flows.is_some(),
+            ),
+            rtt_ms: if is_pinned { link.rtt.middle() * 1e3 } else { link.propagation.millis() },
+            rtt_source: Source::of(is_pinned, estimates.rtt.is_some()),
+            period_ms: link.period.millis(),
+            late_ticks: self.late_ticks,
+            warnings: self
+                .trouble
+                .iter()
+                .cloned()
+                .chain(port.map(Port::warnings).unwrap_or_default())
+                .chain(broken)
+                .collect(),
+        })
+    }
+}

@@ -1,0 +1,103 @@
+//! Prometheus metrics over HTTP.
+
+use super::{control_loop::Remote, protocol::Status, server::accept_bounded};
+use anyhow::{Context, Result};
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::ConstCounter,
+        gauge::ConstGauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use std::{borrow::Cow, net::SocketAddr, time::Duration};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpListener, TcpStream},
+    time::timeout,
+};
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST_BYTES: u64 = 8192;
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub fn delay_histogram() -> Histogram {
+    Histogram::new(exponential_buckets(0.000_25, 2.0, 14))
+}
+
+pub fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let listener = std::net::TcpListener::bind(address).with_context(|| {
+        format!("cannot serve metrics on {address}; give --metrics a free port on an address of this host")
+    })?;
+    listener.set_nonblocking(true)?;
+    Ok(TcpListener::from_std(listener)?)
+}
+
+pub async fn serve(listener: TcpListener, remote: Remote, delays: Histogram) {
+    let accept = async move || listener.accept().await;
+    accept_bounded(MAX_CLIENTS, accept, move |(stream, _)| {
+        timeout(PATIENCE, respond(stream, remote.clone(), delays.clone()))
+    })
+    .await;
+}
+
+async fn respond(mut stream: TcpStream, remote: Remote, delays: Histogram) -> Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    let (status, body) = match request.split([' ', '?']).collect::<Vec<&str>>()[..] {
+        ["GET", "/metrics" | "/", ..] => ("200 OK", render(&remote.status().await?, delays)?),
+        _ => ("404 Not Found", "the metrics are at GET /metrics\n".into()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    Ok(stream.write_all((head + &body).as_bytes()).await?)
+}
+
+fn render(status: &Status, delays: Histogram) -> Result<String> {
+    // The encoder writes label values as they are, and an interface's name may hold a quote.
+    let label = |name: &'static str, value: &str| {
+        (Cow::from(name), Cow::from(value.replace('\\', r"\\").replace('"', "\\\"")))
+    };
+    let labels = [label("interface", &status.interface), label("hook", &status.hook.to_string())];
+    let mut registry = Registry::with_prefix_and_labels("aqm", labels.into_iter());
+    let counters = [
+        ("packets_passed", "Packets let through unchanged", status.passed),
+        ("packets_marked", "Packets marked Congestion Experienced", status.marked),
+        ("packets_dropped", "Packets dropped early", status.dropped),
+        ("overload_drops", "Those of the drops that an overload caused", status.overload_drops),
+        ("late_ticks", "Control periods that began over a period late", status.late_ticks),
+    ];
+    for (name, help, value) in counters {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    for (name, help, value) in [
+        ("active", "1 while the interface is there and managed", f64::from(status.state == "active")),
+        ("queue_packets", "Backlog at the latest sample", status.queue_pkts),
+        ("delay_seconds", "Queueing delay at the latest sample", status.delay_ms / 1e3),
+        ("target_seconds", "Queueing delay aimed for", status.target_ms / 1e3),
+        ("signal_probability_ratio", "The law's probability at the latest sample", status.p),
+        ("capacity_bytes_per_second", "Rate at which the queue drains", status.capacity_bps / 8.0),
+        ("arrival_bytes_per_second", "Rate at which packets arrive", status.arrival_bps / 8.0),
+        ("flows", "Bulk flows that the law assumes", status.flows),
+        ("rtt_seconds", "Round-trip time that the law assumes", status.rtt_ms / 1e3),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+    registry.register("queue_delay_seconds", "Queueing delay at each period with traffic", delays);
+    let scheme = registry.sub_registry_with_label(label("scheme", &status.scheme));
+    scheme.register("scheme_info", "The control law in force", ConstGauge::new(1));
+
+    let mut text = String::new();
+    encode(&mut text, &registry)?;
+    // OpenMetrics leaves `_total` out of a counter's comments. The older text format, which every
+    // scraper and promtool read, wants it there.
+    for (name, ..) in counters {
+        text = text.replace(&format!(" aqm_{name} "), &format!(" aqm_{name}_total "));
+    }
+    Ok(text.replace("# EOF\n", ""))
+}

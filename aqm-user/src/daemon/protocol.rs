@@ -1,0 +1,94 @@
+//! What travels over the control socket: one line of JSON each way, and then the events of a trace.
+
+use crate::{kernel::hook::Hook, tuning::Tuning};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Switch(Tuning),
+    /// The `Verdict::bit`s wanted.
+    Trace(u64),
+    Detach,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Response {
+    Status(Box<Status>),
+    Accepted,
+    Refused { message: String, is_usage: bool },
+}
+
+/// What `status --json` prints. `docs/commands.md` describes the fields.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub interface: String,
+    pub hook: Hook,
+    pub pid: u32,
+    pub state: String,
+    pub mechanism: String,
+    pub bottleneck: String,
+    pub scheme: String,
+    pub constants: BTreeMap<String, f64>,
+    pub passed: u64,
+    pub marked: u64,
+    pub dropped: u64,
+    pub overload_drops: u64,
+    pub overloaded: bool,
+    pub queue_pkts: f64,
+    pub delay_ms: f64,
+    pub target_pkts: f64,
+    pub target_ms: f64,
+    pub p: f64,
+    pub capacity_bps: f64,
+    pub arrival_bps: f64,
+    pub packet_bytes: f64,
+    pub flows: f64,
+    pub flows_source: Source,
+    pub rtt_ms: f64,
+    pub rtt_source: Source,
+    pub period_ms: f64,
+    pub late_ticks: u64,
+    pub warnings: Vec<String>,
+}
+
+/// Where a nominal value comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Given,
+    Measured,
+    #[default]
+    Assumed,
+}
+
+impl Source {
+    pub fn of(is_given: bool, is_measured: bool) -> Self {
+        match (is_given, is_measured) {
+            (true, _) => Self::Given,
+            (_, true) => Self::Measured,
+            _ => Self::Assumed,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        ["given", "measured", "assumed"][self as usize]
+    }
+}
+
+impl Status {
+    pub fn nominal_values(&self) -> String {
+        let (flows, rtt) = (self.flows_source.name(), self.rtt_source.name());
+        format!("{:.0} flows ({flows}), RTT {:.1} ms ({rtt})", self.flows, self.rtt_ms)
+    }
+
+    pub fn constants_in_words(&self) -> String {
+        let pairs =
+            self.constants.iter().map(|(name, value)| format!("{name}={}", crate::text::number(*value)));
+        pairs.collect::<Vec<String>>().join(" ")
+    }
+}

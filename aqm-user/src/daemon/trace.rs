@@ -1,0 +1,204 @@
+//! The kernel's decisions, from aya-log to whoever is listening.
+
+use super::sink::Sink;
+use crate::{
+    kernel::{
+        self,
+        program::{Program, SharedMap},
+    },
+    units::{Seconds, floating},
+};
+use anyhow::{Result, ensure};
+use aqm_common::{
+    decision::{Reason, Verdict},
+    packet::{TCP, UDP},
+    trace::TraceRecord,
+};
+use aya_log::EbpfLogger;
+use bytemuck::Zeroable;
+use serde::{Deserialize, Serialize};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    sync::{Arc, Mutex, PoisonError},
+    time::{SystemTime, UNIX_EPOCH},
+};
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    sync::broadcast::{self, error::RecvError},
+};
+
+pub const VERDICT_NAMES: [&str; 3] = ["pass", "mark", "drop"];
+const MAX_LISTENERS: usize = 8;
+const QUEUED_EVENTS: usize = 1024;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    /// Seconds since 1970.
+    pub time: f64,
+    pub verdict: String,
+    pub reason: String,
+    pub p: f64,
+    pub backlog_pkts: f64,
+    pub backlog_ms: f64,
+    pub bytes: u32,
+    pub flow: String,
+    /// Decisions since the event before that are not shown, for the rate limit or a slow reader.
+    pub left_out: u64,
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { time, verdict, reason, p, backlog_pkts, backlog_ms, bytes, flow, left_out } = self;
+        write!(
+            formatter,
+            "{time:.6} {verdict} {reason:<11} p={p:.5} backlog={backlog_pkts:.1}p/{backlog_ms:.2}ms "
+        )?;
+        write!(formatter, "{bytes}B {flow}")?;
+        if *left_out > 0 { write!(formatter, " ({left_out} left out)") } else { Ok(()) }
+    }
+}
+
+/// aya-log hands over each record as a line of hexadecimal digits.
+struct Decoder(broadcast::Sender<TraceRecord>);
+
+impl log::Log for Decoder {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, line: &log::Record<'_>) {
+        let mut record = TraceRecord::zeroed();
+        if hex::decode_to_slice(line.args().to_string(), bytemuck::bytes_of_mut(&mut record)).is_ok() {
+            let _ = self.0.send(record);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+#[derive(Clone)]
+pub struct Tracer {
+    shared: Arc<SharedMap>,
+    records: broadcast::Sender<TraceRecord>,
+    /// What each listener wants. The kernel traces the union, so nothing while there is none.
+    wanted: Arc<Mutex<Vec<u64>>>,
+}
+
+impl Tracer {
+    pub fn start(program: &mut Program) -> Result<Self> {
+        let records = broadcast::Sender::new(QUEUED_EVENTS);
+        let logger = EbpfLogger::init_with_logger(&mut program.ebpf, Decoder(records.clone()))?;
+        // SAFETY: the logger owns its descriptor and keeps it open for as long as it lives.
+        let mut logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) }
+            .map_err(std::io::Error::from)?;
+        tokio::spawn(async move {
+            while let Ok(mut ready) = logger.readable_mut().await {
+                ready.get_inner_mut().flush();
+                ready.clear_ready();
+            }
+        });
+        Ok(Self { shared: program.shared().clone(), records, wanted: Arc::default() })
+    }
+
+    fn edit_wanted<T>(&self, edit: impl FnOnce(&mut Vec<u64>) -> T) -> T {
+        let mut wanted = self.wanted.lock().unwrap_or_else(PoisonError::into_inner);
+        let result = edit(&mut wanted);
+        self.shared.trace.verdicts.set(wanted.iter().fold(0, |union, verdicts| union | verdicts));
+        result
+    }
+
+    pub fn subscribe(&self, verdicts: u64) -> Result<Listener> {
+        let (records, suppressed) = (self.records.subscribe(), self.shared.trace.suppressed.get());
+        self.edit_wanted(|wanted| {
+            ensure!(wanted.len() < MAX_LISTENERS, "{MAX_LISTENERS} traces are running already; end one");
+            wanted.push(verdicts);
+            Ok(())
+        })?;
+        Ok(Listener { tracer: self.clone(), verdicts, records, suppressed, missed: 0 })
+    }
+
+    pub async fn print_to(self, output: Sink) -> Result<()> {
+        let mut events = self.subscribe(u64::MAX)?;
+        loop {
+            let event = events.next().await?;
+            if !output.try_line(event.to_string()) {
+                events.missed += event.left_out + 1;
+            }
+        }
+    }
+}
+
+pub struct Listener {
+    tracer: Tracer,
+    verdicts: u64,
+    records: broadcast::Receiver<TraceRecord>,
+    suppressed: u64,
+    missed: u64,
+}
+
+impl Listener {
+    pub async fn next(&mut self) -> Result<Event> {
+        loop {
+            match self.records.recv().await {
+                Ok(record) if self.verdicts >> record.verdict & 1 == 1 => return Ok(self.describe(&record)),
+                Ok(_) => {}
+                Err(RecvError::Lagged(count)) => self.missed += count,
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    fn describe(&mut self, record: &TraceRecord) -> Event {
+        let suppressed = self.tracer.shared.trace.suppressed.get();
+        let left_out = suppressed - std::mem::replace(&mut self.suppressed, suppressed)
+            + std::mem::take(&mut self.missed);
+        let age = Seconds::from(kernel::now()).0 - Seconds::from(record.time).0;
+        Event {
+            time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64() - age,
+            verdict: VERDICT_NAMES.get(usize::from(record.verdict)).unwrap_or(&"?").to_string(),
+            reason: Reason::NAMES.get(usize::from(record.reason)).unwrap_or(&"?").to_string(),
+            p: floating(record.p),
+            backlog_pkts: record.backlog.0 as f64 / record.packet_time.0.max(1) as f64,
+            backlog_ms: Seconds::from(record.backlog).millis(),
+            bytes: record.bytes,
+            flow: flow(record),
+            left_out,
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.tracer.edit_wanted(|wanted| {
+            wanted
+                .iter()
+                .position(|verdicts| *verdicts == self.verdicts)
+                .map(|index| wanted.swap_remove(index))
+        });
+    }
+}
+
+/// The mask for a list of verdicts' names; all of them for an empty list.
+pub fn verdict_mask(names: &[String]) -> u64 {
+    let is_wanted = |verdict: &Verdict| {
+        names.is_empty() || names.iter().any(|name| name == VERDICT_NAMES[*verdict as usize])
+    };
+    Verdict::ALL.into_iter().filter(is_wanted).map(Verdict::bit).sum()
+}
+
+fn flow(record: &TraceRecord) -> String {
+    let [source, destination] = match record.version {
+        4 => [record.addresses[0], record.addresses[1]].map(|word| IpAddr::from(word.to_ne_bytes())),
+        6 => bytemuck::cast::<_, [[u8; 16]; 2]>(record.addresses).map(IpAddr::from),
+        _ => return "-".into(),
+    };
+    let [from, to] = bytemuck::cast::<_, [u16; 2]>(record.ports).map(u16::from_be);
+    match record.protocol {
+        TCP | UDP => {
+            let protocol = if record.protocol == TCP { "tcp" } else { "udp" };
+            format!("{protocol} {} > {}", SocketAddr::new(source, from), SocketAddr::new(destination, to))
+        }
+        other => format!("ip/{other} {source} > {destination}"),
+    }
+}

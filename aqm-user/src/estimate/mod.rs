@@ -1,0 +1,33 @@
+//! Estimators of what the papers assume to be known. They have no I/O and no clock of their own.
+
+pub mod capacity;
+pub mod flows;
+pub mod rtt;
+pub mod traffic;
+
+use crate::units::Seconds;
+
+/// An exponential average over time, which uneven ticks do not distort. It starts from zero.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Average(f64);
+
+impl Average {
+    pub fn starting_at(value: f64) -> Self {
+        Self(value)
+    }
+
+    pub fn update(&mut self, value: f64, elapsed: Seconds, memory: Seconds) {
+        self.0 -= (-elapsed.0 / memory.0).exp_m1() * (value - self.0);
+    }
+
+    pub fn get(self) -> f64 {
+        self.0
+    }
+}
+
+/// The value below which the share `rank` of `values` lies; `None` if there are none.
+pub fn quantile(values: impl IntoIterator<Item = f64>, rank: f64) -> Option<f64> {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    let index = (values.len().checked_sub(1)? as f64 * rank).round() as usize;
+    Some(*values.select_nth_unstable_by(index, f64::total_cmp).1)
+}

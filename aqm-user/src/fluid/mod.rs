@@ -1,0 +1,70 @@
+//! The papers' fluid models of TCP and a queue, closed around the real law code.
+
+pub mod plant;
+pub mod scenarios;
+
+use crate::{control::offline::OfflineLaw, laws::Sample, tuning::Tuning};
+use anyhow::{Result, ensure};
+use plant::Plant;
+use scenarios::Scenario;
+use serde::Serialize;
+
+/// The plant is integrated in steps of at most this many seconds.
+const MAX_STEP: f64 = 1e-4;
+const MAX_PERIODS: f64 = 2e6;
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Point {
+    pub time_s: f64,
+    pub queue_pkts: f64,
+    pub arrival_pps: f64,
+    pub p: f64,
+    pub window: f64,
+    /// The window that the law believes in, if it has an observer.
+    pub observed_window: Option<f64>,
+}
+
+pub struct Trajectory {
+    pub scheme: &'static str,
+    pub target_pkts: f64,
+    pub capacity_pps: f64,
+    pub points: Vec<Point>,
+}
+
+/// One run for each of the scenario's schemes, or just one if `changes` names a scheme.
+pub fn simulate(scenario: &Scenario, changes: &Tuning) -> Result<Vec<Trajectory>> {
+    let mut tunings: Vec<Tuning> = Vec::new();
+    for flags in scenario.contenders {
+        tunings.push(Tuning::from_flags(scenario.link)?.overlaid(&Tuning::from_flags(flags)?));
+    }
+    if let Some(scheme) = &changes.scheme {
+        let position = tunings.iter().position(|tuning| tuning.scheme_name() == scheme);
+        tunings = vec![tunings.swap_remove(position.unwrap_or(0))];
+    }
+    tunings.iter().map(|tuning| run(scenario, &tuning.overlaid(changes))).collect()
+}
+
+fn run(scenario: &Scenario, tuning: &Tuning) -> Result<Trajectory> {
+    let mut law = OfflineLaw::new(tuning)?;
+    let (period, capacity) = (law.link.period.0, law.link.capacity.0);
+    let periods = (scenario.duration / period).round();
+    ensure!(periods <= MAX_PERIODS, "the period is too short for this scenario; lengthen it");
+    let steps = (period / MAX_STEP).ceil();
+    let mut plant = Plant::new(scenario, capacity, period / steps);
+    let mut points: Vec<Point> = Vec::new();
+    for tick in 0..=periods as u32 {
+        let time_s = f64::from(tick) * period;
+        let (queue_pkts, arrival_pps, window) = (plant.queue, plant.arrival(), plant.window());
+        let observed_window = law.law.observed_window(&law.link);
+        let p = match scenario.open_loop {
+            Some(signal) => {
+                law.law.observe(&law.link, signal(time_s));
+                signal(time_s)
+            }
+            None => law.step(&Sample::new(queue_pkts, arrival_pps)),
+        };
+        points.push(Point { time_s, queue_pkts, arrival_pps, p, window, observed_window });
+        (0..steps as u32).for_each(|_| plant.advance(p));
+    }
+    Ok(Trajectory { scheme: law.scheme.name, target_pkts: law.link.target.0, capacity_pps: capacity, points })
+}

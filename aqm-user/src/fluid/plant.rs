@@ -1,0 +1,87 @@
+//! TCP flows and their queue as differential equations, integrated by Euler's rule.
+
+use super::scenarios::Scenario;
+use std::collections::VecDeque;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Model {
+    /// Yan, Gao and Özbay (2005), equation (3): the state is the rate of all flows.
+    Rate,
+    /// Their equation (40): the same with the feedback a round trip late.
+    DelayedRate,
+    /// Fan, Jiang, Panwar and Zhang, equations (1) and (2): the state is one flow's window.
+    Window,
+    /// The same with the queue's delay in the round trip, and the feedback a round trip late.
+    DelayedWindow,
+}
+
+pub struct Plant<'a> {
+    scenario: &'a Scenario,
+    capacity: f64,
+    step: f64,
+    time: f64,
+    pub queue: f64,
+    /// The rate or the window, as the model has it.
+    state: f64,
+    /// State and signal of the steps of the last round trip, the oldest first.
+    history: VecDeque<(f64, f64)>,
+}
+
+impl<'a> Plant<'a> {
+    pub fn new(scenario: &'a Scenario, capacity: f64, step: f64) -> Self {
+        Self {
+            scenario,
+            capacity,
+            step,
+            time: 0.0,
+            queue: 0.0,
+            state: scenario.initial,
+            history: VecDeque::new(),
+        }
+    }
+
+    fn flows(&self) -> f64 {
+        (self.scenario.flows)(self.time)
+    }
+
+    fn rtt(&self) -> f64 {
+        let wait = if self.scenario.model == Model::DelayedWindow { self.queue / self.capacity } else { 0.0 };
+        (self.scenario.rtt)(self.time) + wait
+    }
+
+    pub fn arrival(&self) -> f64 {
+        self.flows() * self.window() / self.rtt()
+    }
+
+    pub fn window(&self) -> f64 {
+        match self.scenario.model {
+            Model::Rate | Model::DelayedRate => self.state * self.rtt() / self.flows(),
+            Model::Window | Model::DelayedWindow => self.state,
+        }
+    }
+
+    pub fn advance(&mut self, p: f64) {
+        let (m, tau, arrival) = (self.flows(), self.rtt(), self.arrival());
+        // What overflows the buffer is lost, which TCP takes for a signal too.
+        let overflow =
+            if self.queue >= self.scenario.buffer { (1.0 - self.capacity / arrival).max(0.0) } else { 0.0 };
+        let now = (self.state, p + (1.0 - p) * overflow);
+        self.history.push_back(now);
+        let is_delayed = matches!(self.scenario.model, Model::DelayedRate | Model::DelayedWindow);
+        let lag = if is_delayed { (tau / self.step) as usize } else { 0 };
+        self.history.drain(..self.history.len().saturating_sub(lag + 1));
+        let (x, (earlier, p)) = (self.state, self.history[0]);
+
+        let (slope, least) = match self.scenario.model {
+            Model::Rate | Model::DelayedRate => {
+                let growth = m * earlier / (tau * tau * x);
+                (growth - (growth + x * earlier / (2.0 * m)) * p, 1.0)
+            }
+            Model::Window | Model::DelayedWindow => ((1.0 - (x * earlier + 2.0) * p / 2.0) / tau, 1e-3),
+        };
+        // Flows that join an idle link start from one packet.
+        self.state = if m == 0.0 { 1.0 } else { (x + self.step * slope).max(least) };
+        self.queue = (self.queue + self.step * (arrival - self.capacity)).clamp(0.0, self.scenario.buffer);
+        self.time += self.step;
+    }
+}

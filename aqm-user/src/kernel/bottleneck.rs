@@ -1,0 +1,150 @@
+//! Finds the queue to manage on an interface, and says what `--rate` means there.
+
+use super::{
+    ethtool,
+    hook::Hook,
+    htb,
+    link::Link,
+    netlink::Netlink,
+    qdisc::{self, Handle, Node},
+    shaper::{self, Shaper, Shaping},
+};
+use crate::{
+    bad_usage,
+    tuning::Tuning,
+    units::{PacketRate, Rate, Seconds},
+};
+use anyhow::Result;
+use aqm_common::plan::ClassFilter;
+use std::io;
+
+/// Stands in for an unknown link speed until a backlog shows the real one.
+const GUESSED_SPEED: Rate = Rate(1e9);
+/// Our FIFO holds this long, this many frames and this many targets: it is for bursts, and the law
+/// keeps it short.
+const BUFFER: Seconds = Seconds(0.25);
+const BUFFER_FRAMES: f64 = 100.0;
+const BUFFER_TARGETS: f64 = 5.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Queue {
+    /// The root qdisc is ours, or is the default and has to give way to ours.
+    OurShaper {
+        wanted: Shaper,
+        is_installed: bool,
+    },
+    TheirShaper,
+    Class(Handle, ClassFilter),
+    /// Nothing sets a rate, so a queue forms only if the device itself is the bottleneck.
+    Device,
+    /// Only the queue model exists.
+    Virtual,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bottleneck {
+    pub queue: Queue,
+    pub shaping: Shaping,
+    pub description: String,
+    pub warnings: Vec<String>,
+}
+
+impl Bottleneck {
+    /// Looks, and changes nothing.
+    pub fn survey(netlink: &mut Netlink, link: &Link, hook: Hook, tuning: &Tuning) -> Result<Self> {
+        // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
+        let overhead =
+            tuning.overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16);
+        let asked = tuning.rate.map(|rate| Shaping { rate, overhead, min_frame: tuning.mpu.unwrap_or(0) });
+        let found = |queue: Queue, shaping: Shaping, description: String| Self {
+            queue,
+            shaping,
+            description,
+            warnings: Vec::new(),
+        };
+        if hook != Hook::Egress {
+            return Ok(found(Queue::Virtual, hook.require_rate(asked)?, "a virtual queue".into()));
+        }
+
+        let root = qdisc::root(netlink, link.index)?;
+        let kind = &root.kind;
+        if tuning.class.is_some() && kind != "htb" {
+            bad_usage!("--class is for HTB, and the root qdisc of {} is {kind}; leave it out", link.name);
+        }
+        let is_ours = shaper::is_ours(&root);
+        let theirs = Shaping::of_qdisc(&root).filter(|_| !is_ours);
+        let mut bottleneck = if kind == "htb" {
+            let class = htb::choose(netlink, link, &root, tuning.class)?;
+            let mut bottleneck = found(
+                Queue::Class(class.handle, class.filter),
+                class.shaping,
+                format!("htb class {}", class.handle),
+            );
+            bottleneck.warnings.extend(class.is_blurred.then(|| {
+                "HTB's filters run after aqm, so packets that they send to other classes are signalled too".into()
+            }));
+            bottleneck
+        } else if let Some(shaping) = theirs {
+            found(Queue::TheirShaper, shaping, format!("the existing {kind} qdisc"))
+        } else if let Some(shaping) = asked {
+            return Ok(if is_ours || root.is_default() {
+                let queue =
+                    Queue::OurShaper { wanted: our_shaper(shaping, link, tuning), is_installed: is_ours };
+                // Somebody may have changed its rate since we installed it.
+                found(queue, Shaping::of_qdisc(&root).unwrap_or(shaping), "our own shaper".into())
+            } else {
+                found(
+                    Queue::Virtual,
+                    shaping,
+                    format!("a virtual queue in front of the existing {kind} qdisc"),
+                )
+            });
+        } else {
+            let speed = ethtool::speed(&link.name).unwrap_or(GUESSED_SPEED);
+            found(Queue::Device, Shaping::plain(speed), format!("the device's {kind} qdisc"))
+        };
+
+        let is_shaped = bottleneck.queue != Queue::Device;
+        if is_shaped
+            && tuning.rate.is_some_and(|rate| (rate.0 / bottleneck.shaping.rate.0 - 1.0).abs() > 0.001)
+        {
+            let rate = bottleneck.shaping.rate;
+            bottleneck
+                .warnings
+                .push(format!("--rate is ignored: the {kind} qdisc sets {rate}; change that with tc"));
+        }
+        if tuning.overhead.is_some() || tuning.mpu.is_some() {
+            bottleneck
+                .warnings
+                .push("--overhead and --mpu are ignored: they apply only where --rate does".into());
+        }
+        Ok(bottleneck)
+    }
+
+    /// The real queue as it is now; `None` for a virtual queue, or one that has just gone.
+    pub fn sample(&self, netlink: &mut Netlink, link: &Link) -> io::Result<Option<Node>> {
+        match self.queue {
+            Queue::Virtual => Ok(None),
+            Queue::Class(handle, _) => qdisc::class(netlink, link.index, handle),
+            _ => qdisc::under(netlink, link.index, Handle::ROOT),
+        }
+    }
+
+    pub fn class_filter(&self) -> ClassFilter {
+        match self.queue {
+            Queue::Class(_, filter) => filter,
+            _ => ClassFilter::default(),
+        }
+    }
+}
+
+fn our_shaper(shaping: Shaping, link: &Link, tuning: &Tuning) -> Shaper {
+    let (frame, bytes_per_second) = (f64::from(link.max_frame_bytes()), shaping.rate.bytes_per_second());
+    let target = tuning.target.map_or(0.0, |target| target.packets(PacketRate(bytes_per_second / frame)).0);
+    let buffer = (BUFFER.0 * bytes_per_second).max(frame * BUFFER_FRAMES.max(BUFFER_TARGETS * target));
+    Shaper {
+        shaping,
+        max_frame_bytes: link.max_frame_bytes(),
+        buffer_bytes: buffer.min(i32::MAX.into()) as u32,
+    }
+}

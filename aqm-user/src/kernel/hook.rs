@@ -1,0 +1,144 @@
+//! Attaching the program to an interface, and taking it off again.
+
+use super::{
+    link::Link,
+    netlink::Netlink,
+    program::{Program, TC_PROGRAM},
+    qdisc::{self, Handle},
+    runtime_dir::RuntimeDir,
+    shaper,
+};
+use crate::bad_usage;
+use anyhow::{Context, Result, bail, ensure};
+use aya::{
+    programs::{
+        LinkOrder, ProgramError, TcAttachType, XdpMode,
+        tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle},
+        xdp::XdpLink,
+    },
+    util::KernelVersion,
+};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hook {
+    #[default]
+    Egress,
+    Ingress,
+    Xdp,
+}
+
+impl Hook {
+    pub const ALL: [Self; 3] = [Self::Egress, Self::Ingress, Self::Xdp];
+
+    /// Arriving packets wait in no queue of ours, so only `--rate` can say how fast they may come.
+    pub fn require_rate<T>(self, rate: Option<T>) -> Result<T> {
+        match rate {
+            Some(rate) => Ok(rate),
+            None => bad_usage!("--hook {self} needs --rate: give about 95 % of the download's speed"),
+        }
+    }
+
+    fn direction(self) -> TcAttachType {
+        if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
+    }
+}
+
+impl fmt::Display for Hook {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(["egress", "ingress", "xdp"][*self as usize])
+    }
+}
+
+/// The program on its hook, until this is dropped.
+pub struct Attachment {
+    pub mechanism: &'static str,
+    _tc: Option<SchedClassifierLink>,
+    _xdp: Option<XdpLink>,
+}
+
+pub fn kernel_has_tcx() -> bool {
+    KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0))
+}
+
+/// We go first on the hook, since a program before us could end the chain.
+pub fn attach_tcx(program: &mut Program, link: &Link, hook: Hook) -> Result<Attachment> {
+    let (tc, first) = (program.tc()?, TcAttachOptions::TcxOrder(LinkOrder::first()));
+    let id = tc.attach_with_options(link.name.as_str(), hook.direction(), first)?;
+    Ok(Attachment { mechanism: "tcx", _tc: Some(tc.take_link(id)?), _xdp: None })
+}
+
+pub fn attach_clsact(
+    program: &mut Program,
+    netlink: &mut Netlink,
+    link: &Link,
+    hook: Hook,
+    runtime: &RuntimeDir,
+) -> Result<Attachment> {
+    // The daemon of the other direction must not remove the qdisc before our filter is in it.
+    let _turn = runtime.take_turn()?;
+    match qdisc::under(netlink, link.index, Handle::CLSACT)? {
+        Some(existing) if existing.kind != "clsact" && hook == Hook::Egress => bail!(
+            "{} has an ingress qdisc, which leaves no room for clsact; replace it with clsact and move its filters there",
+            link.name
+        ),
+        Some(_) => {}
+        None => {
+            // Noted first, so that the qdisc is removed even if we are killed right after.
+            std::fs::write(runtime.clsact_marker(link.index), "")?;
+            tc::qdisc_add_clsact(link.name.as_str())
+                .context("cannot add clsact; try `modprobe sch_ingress cls_bpf`")?;
+        }
+    }
+    let tc = program.tc()?;
+    let mut attach = |priority: u16| {
+        let options = NlOptions { priority, handle: TcHandle::new(0, 0xa9a0), classid: None };
+        tc.attach_with_options(link.name.as_str(), hook.direction(), TcAttachOptions::Netlink(options))
+    };
+    // Priority 1 runs first. If a filter of another kind has it, the kernel picks one.
+    let id = attach(1).or_else(|_| attach(0))?;
+    Ok(Attachment { mechanism: "clsact", _tc: Some(tc.take_link(id)?), _xdp: None })
+}
+
+pub fn attach_xdp(program: &mut Program, link: &Link) -> Result<Attachment> {
+    ensure!(
+        link.header_bytes > 0,
+        "XDP needs an Ethernet device, and {} is none; use --hook ingress",
+        link.name
+    );
+    let xdp = program.xdp()?;
+    let mut attach = |mode: XdpMode, mechanism: &'static str| -> Result<Attachment, ProgramError> {
+        let id = xdp.attach_to_if_index(link.index, mode)?;
+        Ok(Attachment { mechanism, _tc: None, _xdp: Some(xdp.take_link(id)?) })
+    };
+    (attach(XdpMode::Driver, "native xdp").or_else(|_| attach(XdpMode::Skb, "generic xdp"))).with_context(
+        || format!("cannot attach XDP to {}; if it has an XDP program, use --hook ingress", link.name),
+    )
+}
+
+/// Removes whatever a daemon on this hook put there that does not end with its process: a clsact
+/// filter, a clsact qdisc that it added and nobody else uses, and its shaper. Says whether any was.
+pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &RuntimeDir) -> Result<bool> {
+    let mut found = hook == Hook::Egress && shaper::remove(netlink, link.index)?;
+    if hook == Hook::Xdp {
+        return Ok(found);
+    }
+    let marker = runtime.clsact_marker(link.index);
+    if let Some(clsact) = qdisc::under(netlink, link.index, Handle::CLSACT)? {
+        // An ingress qdisc answers for both directions, and may hold the other daemon's filter.
+        if clsact.kind == "clsact" || hook == Hook::Ingress {
+            found |= tc::qdisc_detach_program(link.name.as_str(), hook.direction(), TC_PROGRAM).is_ok();
+        }
+        let _turn = runtime.take_turn()?;
+        for parent in Handle::CLSACT_FILTERS {
+            if qdisc::has_filters(netlink, link.index, parent)? {
+                return Ok(found);
+            }
+        }
+        found |= marker.exists() && qdisc::delete(netlink, link.index, Handle::CLSACT, clsact.handle)?;
+    }
+    let _ = std::fs::remove_file(marker);
+    Ok(found)
+}

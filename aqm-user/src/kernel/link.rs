@@ -1,0 +1,98 @@
+//! Network interfaces.
+
+use super::netlink::{Netlink, attribute, attribute_as, unless_absent};
+use anyhow::{Context, Result};
+use netlink_packet_route::{
+    RouteNetlinkMessage,
+    link::{LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage},
+};
+use std::{fmt, io, str::FromStr};
+
+const HEADER_BYTES: usize = size_of::<libc::ifinfomsg>();
+
+/// A name that the kernel would accept for an interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InterfaceName(String);
+
+impl InterfaceName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let forbidden =
+            |letter: char| matches!(letter, '/' | ':') || letter.is_whitespace() || letter.is_control();
+        if !(1..libc::IFNAMSIZ).contains(&name.len())
+            || name.contains(forbidden)
+            || name == "."
+            || name == ".."
+        {
+            return Err(
+                "interface names have 1 to 15 bytes, and no slash, colon or space; see `ip link`".into()
+            );
+        }
+        Ok(Self(name.into()))
+    }
+}
+
+impl fmt::Display for InterfaceName {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: InterfaceName,
+    pub mtu: u32,
+    pub is_up: bool,
+    /// 14 on Ethernet; 0 where frames start with the IP header.
+    pub header_bytes: u32,
+}
+
+impl Link {
+    pub fn by_name(netlink: &mut Netlink, name: &InterfaceName) -> io::Result<Option<Self>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::IfName(name.0.clone()));
+        Self::get(netlink, request)
+    }
+
+    pub fn by_index(netlink: &mut Netlink, index: u32) -> io::Result<Option<Self>> {
+        let mut request = LinkMessage::default();
+        request.header.index = index;
+        Self::get(netlink, request)
+    }
+
+    pub fn require(netlink: &mut Netlink, name: &InterfaceName) -> Result<Self> {
+        Self::by_name(netlink, name)?.with_context(|| {
+            format!("there is no interface {name}; `ip link` lists them, and `attach --wait` waits for one")
+        })
+    }
+
+    /// Reads only the attributes that we use: a full parse fails on those that a newer kernel extends.
+    fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<Self>> {
+        let answers =
+            unless_absent(netlink.request(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?;
+        let Some(body) = answers.and_then(|mut answers| answers.pop()) else { return Ok(None) };
+        let header = LinkHeader::parse(&body).map_err(io::Error::other)?;
+        let attributes = &body[HEADER_BYTES..];
+        let name = String::from_utf8_lossy(attribute(attributes, libc::IFLA_IFNAME).unwrap_or_default());
+        let is_ethernet = matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback);
+        Ok(Some(Self {
+            index: header.index,
+            name: InterfaceName(name.trim_end_matches('\0').into()),
+            mtu: attribute_as(attributes, libc::IFLA_MTU).unwrap_or(1500),
+            is_up: header.flags.contains(LinkFlags::Up),
+            header_bytes: if is_ethernet { 14 } else { 0 },
+        }))
+    }
+
+    pub fn max_frame_bytes(&self) -> u32 {
+        self.mtu.clamp(68, 65_536) + self.header_bytes
+    }
+}

@@ -1,0 +1,121 @@
+//! Blocking requests over route netlink. The kernel answers within the call that sends.
+
+use netlink_packet_core::{
+    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
+};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use std::{convert::Infallible, io, time::Duration};
+
+/// The kernel fills no dump message beyond 32 KiB.
+const BUFFER_BYTES: usize = 64 * 1024;
+const DUMP_ATTEMPTS: usize = 5;
+
+/// The body of an answer, left for the caller to parse only as far as it needs.
+struct Body(Vec<u8>);
+
+impl NetlinkDeserializable for Body {
+    type Error = Infallible;
+
+    fn deserialize(_: &NetlinkHeader, payload: &[u8]) -> Result<Self, Infallible> {
+        Ok(Self(payload.into()))
+    }
+}
+
+/// A socket that stays with the network namespace in which it was opened.
+pub struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.connect(&SocketAddr::new(0, 0))?;
+        socket2::SockRef::from(&socket).set_read_timeout(Some(Duration::from_secs(2)))?;
+        Ok(Self { socket, sequence: 0, buffer: Vec::with_capacity(BUFFER_BYTES) })
+    }
+
+    /// The bodies of all answers, up to the acknowledgement.
+    pub fn request(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Vec<u8>>> {
+        self.exchange(message, flags | NLM_F_ACK).map(|(bodies, _)| bodies)
+    }
+
+    /// A whole dump. One during which its subject changed is repeated.
+    pub fn dump(&mut self, message: &RouteNetlinkMessage) -> io::Result<Vec<Vec<u8>>> {
+        for _ in 0..DUMP_ATTEMPTS {
+            if let (bodies, false) = self.exchange(message.clone(), NLM_F_DUMP)? {
+                return Ok(bodies);
+            }
+        }
+        Err(io::Error::other("the qdiscs kept changing while they were read; try again"))
+    }
+
+    /// The bodies, and whether a dump was interrupted.
+    fn exchange(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<(Vec<Vec<u8>>, bool)> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut request = NetlinkMessage::from(message);
+        request.header.flags = flags | NLM_F_REQUEST;
+        request.header.sequence_number = self.sequence;
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+
+        let (mut bodies, mut interrupted) = (Vec::new(), false);
+        loop {
+            self.buffer.clear();
+            match self.socket.recv(&mut self.buffer, 0) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                other => other?,
+            };
+            let mut rest = self.buffer.as_slice();
+            while !rest.is_empty() {
+                let answer = NetlinkMessage::<Body>::deserialize(rest).map_err(io::Error::other)?;
+                rest = rest.get((answer.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
+                // What is left of a request that failed half way.
+                if answer.header.sequence_number != self.sequence {
+                    continue;
+                }
+                interrupted |= answer.header.flags & NLM_F_DUMP_INTR != 0;
+                let code = match answer.payload {
+                    NetlinkPayload::InnerMessage(Body(body)) => {
+                        bodies.push(body);
+                        continue;
+                    }
+                    NetlinkPayload::Error(error) => error.raw_code(),
+                    NetlinkPayload::Done(done) => done.code,
+                    _ => continue,
+                };
+                return if code < 0 {
+                    Err(io::Error::from_raw_os_error(-code))
+                } else {
+                    Ok((bodies, interrupted))
+                };
+            }
+        }
+    }
+}
+
+/// The value of attribute `kind` in a list of attributes.
+pub fn attribute(list: &[u8], kind: u16) -> Option<&[u8]> {
+    let nla = NlasIterator::new(list).map_while(Result::ok).find(|nla| nla.kind() == kind)?;
+    let length = usize::from(nla.length());
+    nla.into_inner().get(NLA_HEADER_SIZE..length)
+}
+
+/// The struct or number at the start of attribute `kind`. Newer kernels may have appended to it.
+pub fn attribute_as<T: bytemuck::Pod>(list: &[u8], kind: u16) -> Option<T> {
+    attribute(list, kind)?.get(..size_of::<T>()).map(bytemuck::pod_read_unaligned)
+}
+
+/// `None` if the kernel answered with one of the error numbers that mean "there is none".
+pub fn unless_absent<T>(result: io::Result<T>, absent: &[i32]) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.raw_os_error().is_some_and(|code| absent.contains(&code)) => Ok(None),
+        other => other.map(Some),
+    }
+}

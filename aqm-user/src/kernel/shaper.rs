@@ -1,0 +1,121 @@
+//! The token bucket that `--rate` installs, and the rates of shapers that others made.
+
+use super::{
+    link::Link,
+    netlink::{Netlink, attribute_as},
+    qdisc::{self, Handle, Node},
+};
+use crate::units::{Rate, Seconds};
+use anyhow::{Context, Result};
+use bytemuck::{Pod, Zeroable, bytes_of};
+use netlink_packet_core::DefaultNla;
+use std::io;
+
+/// The handle marks the shaper as ours, so it can be removed after a crash with no record of it.
+const OUR_HANDLE: Handle = Handle(0xa9a0_0000);
+
+const TCA_TBF_PARMS: u16 = 1;
+const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_BURST: u16 = 6;
+const TCA_CAKE_BASE_RATE64: u16 = 2;
+const LINKLAYER_ETHERNET: u8 = 1;
+
+/// Covers the lateness of timers, and adds no delay to speak of.
+const BURST: Seconds = Seconds(0.001);
+
+/// `struct tc_ratespec`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct RateSpec {
+    cell_log: u8,
+    link_layer: u8,
+    overhead: u16,
+    cell_align: i16,
+    mpu: u16,
+    bytes_per_second: u32,
+}
+
+/// `struct tc_tbf_qopt`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct TbfOptions {
+    rate: RateSpec,
+    peak_rate: RateSpec,
+    limit: u32,
+    buffer: u32,
+    mtu: u32,
+}
+
+/// A rate, and how frames count against it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Shaping {
+    pub rate: Rate,
+    pub overhead: u16,
+    pub min_frame: u16,
+}
+
+impl Shaping {
+    pub fn plain(rate: Rate) -> Self {
+        Self { rate, overhead: 0, min_frame: 0 }
+    }
+
+    /// Rates from 34 Gbit/s on do not fit the struct, and come in an attribute of their own.
+    pub fn from_spec(spec: RateSpec, wide_rate: Option<u64>) -> Self {
+        let rate = Rate::from_bytes_per_second(wide_rate.unwrap_or(spec.bytes_per_second.into()) as f64);
+        Self { rate, overhead: spec.overhead, min_frame: spec.mpu }
+    }
+
+    pub fn of_qdisc(node: &Node) -> Option<Self> {
+        match node.kind.as_str() {
+            "tbf" => attribute_as(&node.options, TCA_TBF_PARMS)
+                .map(|spec| Self::from_spec(spec, attribute_as(&node.options, TCA_TBF_RATE64))),
+            "cake" => (attribute_as::<u64>(&node.options, TCA_CAKE_BASE_RATE64).filter(|rate| *rate > 0))
+                .map(|rate| Self::plain(Rate::from_bytes_per_second(rate as f64))),
+            _ => None,
+        }
+    }
+}
+
+/// Our shaper: a token bucket over its own FIFO.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Shaper {
+    pub shaping: Shaping,
+    pub max_frame_bytes: u32,
+    pub buffer_bytes: u32,
+}
+
+impl Shaper {
+    pub fn install(&self, netlink: &mut Netlink, link: &Link) -> Result<()> {
+        let Shaping { rate, overhead, min_frame } = self.shaping;
+        let bytes_per_second = rate.bytes_per_second() as u64;
+        // The bucket drops every frame that is larger than itself.
+        let frame = (self.max_frame_bytes + u32::from(overhead)).max(min_frame.into());
+        let burst = ((BURST.0 * rate.bytes_per_second()) as u32).max(2 * frame);
+        let spec = RateSpec {
+            link_layer: LINKLAYER_ETHERNET,
+            overhead,
+            mpu: min_frame,
+            bytes_per_second: u32::try_from(bytes_per_second).unwrap_or(u32::MAX),
+            ..RateSpec::zeroed()
+        };
+        let parameters = TbfOptions { rate: spec, limit: self.buffer_bytes, ..TbfOptions::zeroed() };
+        let options = [
+            (TCA_TBF_PARMS, bytes_of(&parameters)),
+            (TCA_TBF_RATE64, bytes_of(&bytes_per_second)),
+            (TCA_TBF_BURST, bytes_of(&burst)),
+        ];
+        let options = options.map(|(kind, value)| DefaultNla::new(kind, value.into()));
+        qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", options.into()).with_context(|| {
+            format!("cannot install a shaper on {}; the kernel needs tbf (`modprobe sch_tbf`)", link.name)
+        })
+    }
+}
+
+pub fn is_ours(root: &Node) -> bool {
+    root.handle == OUR_HANDLE && root.kind == "tbf"
+}
+
+/// Removes our shaper, if it is there, and the kernel puts its default back. Says whether it was.
+pub fn remove(netlink: &mut Netlink, index: u32) -> io::Result<bool> {
+    Ok(is_ours(&qdisc::root(netlink, index)?) && qdisc::delete(netlink, index, Handle::ROOT, OUR_HANDLE)?)
+}

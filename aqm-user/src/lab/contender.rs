@@ -1,0 +1,183 @@
+//! Who manages the queue in a run: one of our schemes under the real daemon, or a kernel qdisc.
+
+use super::{
+    namespace::{Namespace, Process},
+    network::{IN, Network, OUT},
+    scenario::{Link, Scenario},
+};
+use crate::{
+    config::Options,
+    daemon::client::Daemon,
+    error::choices,
+    kernel::hook::Hook,
+    laws::SCHEMES,
+    tuning::{Tuning, parse_flags},
+    units::Seconds,
+};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
+use std::{
+    io::Read,
+    path::Path,
+    process::Stdio,
+    time::{Duration, Instant},
+};
+
+/// Plain `red` is our scheme of that name.
+pub const QDISCS: [&str; 7] = ["pfifo", "pie", "codel", "fq_codel", "cake", "kernel-red", "dualpi2"];
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Contender {
+    /// A scheme or a qdisc, unless `flags` or `qdisc` says which.
+    pub name: String,
+    /// For `aqm-user attach`.
+    #[serde(default)]
+    pub flags: String,
+    /// For `tc qdisc add`.
+    pub qdisc: Option<String>,
+    /// When the daemon attaches.
+    #[serde(default)]
+    pub start: Seconds,
+}
+
+impl Contender {
+    pub fn is_ours(&self) -> bool {
+        self.qdisc.is_none() && !QDISCS.contains(&self.name.as_str())
+    }
+
+    /// The flags for `attach`, with what the scenario and the name imply.
+    fn options(&self, scenario: &Scenario) -> Result<(Options, Vec<String>)> {
+        let mut flags: Vec<String> = self.flags.split_whitespace().map(Into::into).collect();
+        let given: Options = parse_flags(&flags)?;
+        if given.tuning.scheme.is_none() {
+            let names = || SCHEMES.iter().map(|scheme| scheme.name);
+            let remedy = || choices(&self.name, names().chain(QDISCS));
+            ensure!(names().any(|name| name == self.name), "unknown contender `{}`; {}", self.name, remedy());
+            flags.push(format!("--scheme={}", self.name));
+        }
+        if given.tuning.target.is_none() {
+            flags.push(format!("--target={}", scenario.target));
+        }
+        Ok((parse_flags(&flags)?, flags))
+    }
+
+    pub fn check(&self, scenario: &Scenario) -> Result<()> {
+        ensure!(
+            (1..=40).contains(&self.name.chars().count()) && !self.name.contains(char::is_control),
+            "a name has 1 to 40 printable characters"
+        );
+        if !self.is_ours() {
+            ensure!(
+                self.flags.is_empty(),
+                "`flags` is for our schemes; a qdisc takes its options in `qdisc`"
+            );
+            // A second line would be a second command to tc.
+            let is_plain = |letter: char| letter.is_ascii_alphanumeric() || " ._-".contains(letter);
+            ensure!(
+                self.qdisc.iter().all(|text| !text.trim().is_empty() && text.chars().all(is_plain)),
+                "`qdisc` takes a kind and its options, like \"pie limit 1000 ecn\""
+            );
+            return Ok(());
+        }
+        let (options, _) = self.options(scenario)?;
+        ensure!(
+            options == Options { hook: options.hook, tuning: options.tuning.clone(), ..Options::default() },
+            "`flags` takes tuning flags and --hook only"
+        );
+        crate::daemon::check(&options)
+    }
+
+    /// The qdisc below a link's shaper, in the words of `tc`.
+    pub fn qdisc(&self, scenario: &Scenario, link: &Link) -> String {
+        if let Some(qdisc) = &self.qdisc {
+            return qdisc.clone();
+        }
+        let (limit, size) = (link.buffer, f64::from(scenario.packet_size));
+        let micros = (scenario.target_delay(link.rate).0 * 1e6).round();
+        // RFC 8289 keeps the target at 5 to 10 % of the interval.
+        let interval = (10.0 * micros).max(100_000.0);
+        let target = scenario.target.packets(scenario.capacity(link.rate)).0;
+        match self.name.as_str() {
+            "pie" => format!("pie limit {limit} target {micros}us tupdate 15ms ecn"),
+            "codel" | "fq_codel" => {
+                format!("{} limit {limit} target {micros}us interval {interval}us ecn", self.name)
+            }
+            "cake" => format!("cake unlimited besteffort flows rtt {}us", 20.0 * micros),
+            "kernel-red" => format!(
+                "red limit {:.0} min {:.0} max {:.0} avpkt {size} burst {:.0} probability 0.1 bandwidth {}bit ecn",
+                f64::from(limit) * size,
+                target / 2.0 * size,
+                target * 1.5 * size,
+                target + 2.0,
+                link.rate.0
+            ),
+            "dualpi2" => "dualpi2".into(),
+            _ => format!("pfifo limit {limit}"),
+        }
+    }
+
+    /// Starts a daemon on each link. They end if the calling thread does.
+    pub fn attach(&self, program: &Path, scenario: &Scenario, network: &Network) -> Result<Vec<Attached>> {
+        if !self.is_ours() {
+            return Ok(Vec::new());
+        }
+        let (options, flags) = self.options(scenario)?;
+        let (nodes, interface) = match options.hook.unwrap_or_default() {
+            Hook::Egress => (&network.nodes[..scenario.links.len()], OUT),
+            _ => (&network.nodes[1..], IN),
+        };
+        nodes.iter().map(|node| Attached::start(program, node, interface, &flags)).collect()
+    }
+}
+
+pub struct Attached {
+    /// Its socket is a file, so it answers from any namespace.
+    pub daemon: Daemon,
+    _process: Process,
+}
+
+impl Attached {
+    fn start(program: &Path, node: &Namespace, interface: &str, flags: &[String]) -> Result<Self> {
+        let mut command = node.command(program);
+        command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
+        let mut process =
+            Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);
+        let (name, deadline) = (
+            interface.parse().map_err(|cause: String| anyhow!(cause))?,
+            Instant::now() + Duration::from_secs(20),
+        );
+        while process.is_running() {
+            let hook = parse_flags::<Options>(flags)?.hook.unwrap_or_default();
+            if let Some(daemon) =
+                node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
+            {
+                return Ok(Self { daemon, _process: process });
+            }
+            ensure!(Instant::now() < deadline, "the daemon did not start in time");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        let mut complaint = String::new();
+        process.0.stderr.take().map(|mut errors| errors.read_to_string(&mut complaint)).transpose()?;
+        bail!("the daemon exited: {}", complaint.trim())
+    }
+
+    pub fn switch(&self, flags: &str) -> Result<()> {
+        self.daemon.switch(&Tuning::from_flags(flags)?).map(drop)
+    }
+}
+
+/// The contenders whose qdisc this kernel lacks.
+pub fn absent(scenario: &Scenario) -> Result<Vec<String>> {
+    let mut absent: Vec<String> = Vec::new();
+    for contender in scenario.contenders.iter().filter(|contender| !contender.is_ours()) {
+        let qdisc = contender.qdisc(scenario, &scenario.links[0]);
+        match Namespace::new()?.batch("tc", &format!("qdisc add dev lo root {qdisc}")) {
+            Err(error) if error.to_string().contains("qdisc kind is unknown") => {
+                absent.push(contender.name.clone())
+            }
+            other => drop(other.with_context(|| format!("contender {}", contender.name))?),
+        }
+    }
+    Ok(absent)
+}

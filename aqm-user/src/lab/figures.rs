@@ -1,0 +1,167 @@
+//! The figures of a run, from the kernel's counters.
+
+use super::{
+    run::{CountSample, QueueSample, Recording},
+    scenario::Scenario,
+};
+use crate::estimate::quantile;
+use serde::Serialize;
+use std::ops::Range;
+
+/// The queue has settled once its mean over each `SETTLING_STEP` stays under twice the target for
+/// `SETTLED_FOR` seconds.
+const SETTLING_STEP: f64 = 0.1;
+const SETTLED_FOR: f64 = 2.0;
+/// A longer gap between samples means that the machine paused.
+const PAUSE: f64 = 0.1;
+/// The delay line is behind when a packet is this many seconds late, and a tenth of the round trip.
+const LATE: f64 = 0.005;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Figures {
+    pub queue_mean_pkts: f64,
+    pub queue_sd_pkts: f64,
+    pub delay_mean_ms: f64,
+    pub delay_p50_ms: f64,
+    pub delay_p90_ms: f64,
+    pub delay_p99_ms: f64,
+    pub probe_rtt_mean_ms: Option<f64>,
+    pub probe_rtt_p99_ms: Option<f64>,
+    pub utilization: f64,
+    pub loss: f64,
+    pub marks: f64,
+    pub fairness: Option<f64>,
+    pub settling_s: Option<f64>,
+    /// Reasons to distrust the run.
+    pub flags: Vec<String>,
+}
+
+pub fn mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
+    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    (count > 0.0).then_some(sum / count)
+}
+
+/// In seconds.
+pub fn delay(scenario: &Scenario, sample: &QueueSample) -> f64 {
+    f64::from(sample.stats.backlog_bytes) / scenario.rate_at(sample.time).bytes_per_second()
+}
+
+impl Recording {
+    fn queue_during(&self, window: &Range<f64>) -> &[QueueSample] {
+        let index = |time: f64| self.queue.partition_point(|sample| sample.time < time);
+        &self.queue[index(window.start)..index(window.end.max(window.start))]
+    }
+
+    /// From the first count in the window to the first at or after its end.
+    fn counts_during(&self, window: &Range<f64>) -> &[CountSample] {
+        let index = |time: f64| self.counts.partition_point(|sample| sample.queue.time < time);
+        &self.counts[index(window.start)..(index(window.end) + 1).min(self.counts.len())]
+    }
+
+    /// The share of the watched link that TCP had, if its receivers are at the link's end.
+    pub fn tcp_share(&self, scenario: &Scenario, window: Range<f64>) -> f64 {
+        let [first, .., last] = self.counts_during(&window) else { return 0.0 };
+        let packets = (last.counts.tcp_received - first.counts.tcp_received) as f64;
+        packets / (last.queue.time - first.queue.time) / scenario.capacity(scenario.rate_at(window.start)).0
+    }
+
+    pub fn figures(&self, scenario: &Scenario, window: Range<f64>) -> Figures {
+        let samples = self.queue_during(&window);
+        let packets = || samples.iter().map(|sample| f64::from(sample.stats.backlog_packets));
+        let delays = || samples.iter().map(|sample| delay(scenario, sample) * 1e3);
+        let probes =
+            || self.probes.iter().filter(|(sent, _)| window.contains(sent)).map(|(_, rtt)| rtt * 1e3);
+        let queue_mean_pkts = mean(packets()).unwrap_or(0.0);
+        let [delay_p50_ms, delay_p90_ms, delay_p99_ms] =
+            [0.5, 0.9, 0.99].map(|rank| quantile(delays(), rank).unwrap_or(0.0));
+        let (mut sent, mut capacity) = (0.0, f64::MIN_POSITIVE);
+        for pair in samples.windows(2) {
+            sent += (pair[1].stats.sent_bytes - pair[0].stats.sent_bytes) as f64;
+            capacity += (pair[1].time - pair[0].time) * scenario.rate_at(pair[0].time).bytes_per_second();
+        }
+        let (loss, marks) = self.fates(&window);
+        Figures {
+            queue_mean_pkts,
+            queue_sd_pkts: mean(packets().map(|count| (count - queue_mean_pkts).powi(2)))
+                .unwrap_or(0.0)
+                .sqrt(),
+            delay_mean_ms: mean(delays()).unwrap_or(0.0),
+            delay_p50_ms,
+            delay_p90_ms,
+            delay_p99_ms,
+            probe_rtt_mean_ms: mean(probes()),
+            probe_rtt_p99_ms: quantile(probes(), 0.99),
+            utilization: (sent / capacity).min(1.0),
+            loss,
+            marks,
+            fairness: jain(&self.flow_bytes),
+            settling_s: self.settling(scenario),
+            flags: self.flags(scenario, &window),
+        }
+    }
+
+    /// The shares of the packets offered that were lost, and marked.
+    fn fates(&self, window: &Range<f64>) -> (f64, f64) {
+        let [first, .., last] = self.counts_during(window) else { return (0.0, 0.0) };
+        let (before, after) = (first.queue.stats, last.queue.stats);
+        let offered = ((last.counts.offered - first.counts.offered) as f64).max(1.0);
+        let delivered = match (first.counts.received, last.counts.received) {
+            (Some(first), Some(last)) => (last - first) as f64,
+            _ => after.sent_packets.wrapping_sub(before.sent_packets).into(),
+        };
+        let waiting = f64::from(after.backlog_packets) - f64::from(before.backlog_packets);
+        let marked = last.counts.marked.saturating_sub(first.counts.marked) as f64;
+        (((offered - delivered - waiting) / offered).clamp(0.0, 1.0), (marked / offered).min(1.0))
+    }
+
+    /// The longest that the queue took after any change past the warm-up, or after the start if there
+    /// is none. `None` if it did not settle before the next change.
+    fn settling(&self, scenario: &Scenario) -> Option<f64> {
+        let mut changes = scenario.changes();
+        changes.retain(|time| *time >= scenario.warmup().0);
+        if changes.is_empty() {
+            changes.push(0.0);
+        }
+        changes.push(scenario.duration.0);
+        changes.windows(2).try_fold(0.0, |longest: f64, pair| {
+            Some(longest.max(self.settling_after(scenario, pair[0], pair[1])?))
+        })
+    }
+
+    pub fn settling_after(&self, scenario: &Scenario, change: f64, next: f64) -> Option<f64> {
+        let limit = 2.0 * scenario.target_delay(scenario.rate_at(change)).0;
+        let (mut calm_since, mut time) = (change, change);
+        while time < next && time - calm_since < SETTLED_FOR {
+            let step = self.queue_during(&(time..time + SETTLING_STEP));
+            time += SETTLING_STEP;
+            if mean(step.iter().map(|sample| delay(scenario, sample))).is_some_and(|delay| delay > limit) {
+                calm_since = time;
+            }
+        }
+        (time - calm_since >= SETTLED_FOR.min((next - change) / 2.0)).then_some(calm_since - change)
+    }
+
+    fn flags(&self, scenario: &Scenario, window: &Range<f64>) -> Vec<String> {
+        let gaps =
+            self.queue.windows(2).filter(|pair| pair[1].time > window.start && pair[0].time < window.end);
+        let pause = gaps.map(|pair| pair[1].time - pair[0].time).fold(0.0, f64::max);
+        let lateness = self
+            .counts_during(window)
+            .iter()
+            .skip(1)
+            .map(|sample| sample.lateness.as_secs_f64())
+            .fold(0.0, f64::max);
+        let is_late = lateness > LATE.max(scenario.groups[0].rtt.0 / 10.0);
+        let flags = [
+            (pause > PAUSE).then(|| format!("the machine paused for {:.0} ms", pause * 1e3)),
+            is_late.then(|| format!("the delay line fell {:.0} ms behind", lateness * 1e3)),
+        ];
+        flags.into_iter().flatten().collect()
+    }
+}
+
+fn jain(shares: &[u64]) -> Option<f64> {
+    let squares =
+        mean(shares.iter().map(|share| (*share as f64).powi(2))).filter(|squares| *squares > 0.0)?;
+    Some(mean(shares.iter().map(|share| *share as f64))?.powi(2) / squares)
+}

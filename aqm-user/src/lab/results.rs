@@ -1,0 +1,212 @@
+//! The results of a scenario: summaries over repeats, the table, and the files.
+
+use super::{
+    figures::{Figures, delay, mean},
+    report,
+    run::Recording,
+    scenario::{Cell, Scenario, Setup},
+};
+use crate::daemon::protocol::Status;
+use anyhow::Result;
+use serde::Serialize;
+use std::{fs, path::Path};
+
+/// Of `results.json`. Later versions only add fields.
+const FORMAT: u32 = 1;
+
+#[derive(Serialize)]
+pub struct Results {
+    format: u32,
+    pub scenario: String,
+    pub kernel: String,
+    duration_s: f64,
+    warmup_s: f64,
+    pub runs: Vec<Outcome>,
+    /// Contenders that this kernel lacks.
+    pub absent: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    /// The contender's name.
+    pub scheme: String,
+    pub cell: String,
+    pub repeat: u32,
+    pub rate_bps: f64,
+    pub rtt_ms: f64,
+    pub flows: u32,
+    pub cc: String,
+    pub ecn: bool,
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub daemon: Option<Status>,
+    #[serde(skip)]
+    pub setup: Setup,
+    #[serde(skip)]
+    pub recording: Recording,
+}
+
+impl Outcome {
+    pub fn new(setup: &Setup, mut recording: Recording) -> Self {
+        let (scenario, group) = (&setup.scenario, &setup.scenario.groups[0]);
+        Self {
+            scheme: setup.contender.name.clone(),
+            cell: setup.cell.label(),
+            repeat: setup.repeat,
+            rate_bps: scenario.links[scenario.watched()].rate.0,
+            rtt_ms: group.rtt.millis(),
+            flows: group.count,
+            cc: group.cc.clone(),
+            ecn: group.ecn,
+            figures: recording.figures(scenario, scenario.warmup().0..scenario.duration.0),
+            daemon: recording.status.take(),
+            setup: setup.clone(),
+            recording,
+        }
+    }
+}
+
+/// The repeats of one contender in one cell.
+pub struct Repeats<'a>(pub &'a [Outcome]);
+
+impl Repeats<'_> {
+    pub fn cell(&self) -> &Cell {
+        &self.0[0].setup.cell
+    }
+
+    pub fn scheme(&self) -> &str {
+        &self.0[0].scheme
+    }
+
+    pub fn mean(&self, figure: impl Fn(&Figures) -> f64) -> f64 {
+        mean(self.0.iter().map(|run| figure(&run.figures))).unwrap_or(0.0)
+    }
+
+    /// The mean, and half of the range if there are several runs.
+    fn spread(&self, decimals: usize, figure: impl Fn(&Figures) -> Option<f64>) -> String {
+        let Some(values) = self.0.iter().map(|run| figure(&run.figures)).collect::<Option<Vec<f64>>>() else {
+            return "-".into();
+        };
+        let range =
+            values.iter().copied().fold(f64::MIN, f64::max) - values.iter().copied().fold(f64::MAX, f64::min);
+        let spread = if values.len() > 1 { format!(" ±{:.decimals$}", range / 2.0) } else { String::new() };
+        format!("{:.decimals$}{spread}", mean(values).unwrap_or(0.0))
+    }
+}
+
+/// Rows of text, the heading first.
+pub type Table = Vec<Vec<String>>;
+type Column = (&'static str, usize, fn(&Figures) -> Option<f64>);
+
+const COLUMNS: [Column; 10] = [
+    ("queue", 1, |figures| Some(figures.queue_mean_pkts)),
+    ("sd", 1, |figures| Some(figures.queue_sd_pkts)),
+    ("mean ms", 1, |figures| Some(figures.delay_mean_ms)),
+    ("p99 ms", 1, |figures| Some(figures.delay_p99_ms)),
+    ("probe ms", 1, |figures| figures.probe_rtt_mean_ms),
+    ("util %", 1, |figures| Some(100.0 * figures.utilization)),
+    ("loss %", 2, |figures| Some(100.0 * figures.loss)),
+    ("marks %", 1, |figures| Some(100.0 * figures.marks)),
+    ("Jain", 2, |figures| figures.fairness),
+    ("settle s", 1, |figures| figures.settling_s),
+];
+
+impl Results {
+    pub fn new(scenario: &Scenario) -> Self {
+        Self {
+            format: FORMAT,
+            scenario: scenario.name.clone(),
+            kernel: fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into(),
+            duration_s: scenario.duration.0,
+            warmup_s: scenario.warmup().0,
+            runs: Vec::new(),
+            absent: Vec::new(),
+        }
+    }
+
+    pub fn repeats(&self) -> impl Iterator<Item = Repeats<'_>> {
+        self.runs.chunk_by(|_, next| next.repeat > 1).map(Repeats)
+    }
+
+    pub fn schemes(&self) -> Vec<&str> {
+        let first_cell = self.repeats().take_while(|repeats| *repeats.cell() == self.runs[0].setup.cell);
+        first_cell.map(|repeats| repeats.0[0].scheme.as_str()).collect()
+    }
+
+    pub fn has_cells(&self) -> bool {
+        self.runs.iter().any(|run| run.cell != self.runs[0].cell)
+    }
+
+    pub fn table(&self) -> Table {
+        let heading =
+            ["cell", "contender"].into_iter().chain(COLUMNS.map(|column| column.0)).map(Into::into).collect();
+        let rows = self.repeats().map(|repeats| {
+            let flag = if repeats.0.iter().any(|run| !run.figures.flags.is_empty()) { " *" } else { "" };
+            let names = [repeats.cell().label(), format!("{}{flag}", repeats.scheme())];
+            names
+                .into_iter()
+                .chain(COLUMNS.map(|(_, decimals, figure)| repeats.spread(decimals, figure)))
+                .collect()
+        });
+        let mut table: Table = std::iter::once(heading).chain(rows).collect();
+        if !self.has_cells() {
+            table.iter_mut().for_each(|row| drop(row.remove(0)));
+        }
+        table
+    }
+
+    /// Each contender over all cells.
+    pub fn overview(&self) -> Table {
+        let heading =
+            ["contender", "geometric mean of p99, ms", "mean util %", "summed loss %"].map(Into::into).into();
+        let rows = self.schemes().into_iter().map(|scheme| {
+            let cells = |figure: fn(&Figures) -> f64| {
+                self.repeats()
+                    .filter(move |repeats| repeats.scheme() == scheme)
+                    .map(move |repeats| repeats.mean(figure))
+            };
+            let delay = mean(cells(|figures| figures.delay_p99_ms).map(f64::ln)).unwrap_or(0.0).exp();
+            let utilization = 100.0 * mean(cells(|figures| figures.utilization)).unwrap_or(0.0);
+            let loss = 100.0 * cells(|figures| figures.loss).sum::<f64>();
+            vec![scheme.into(), format!("{delay:.2}"), format!("{utilization:.2}"), format!("{loss:.2}")]
+        });
+        std::iter::once(heading).chain(rows).collect()
+    }
+
+    /// What a reader must know beside the figures.
+    pub fn caveats(&self) -> Vec<String> {
+        let absent = self
+            .absent
+            .iter()
+            .map(|name| format!("{name} is absent: Linux {} here has no such qdisc", self.kernel));
+        let flagged = self.runs.iter().filter(|run| !run.figures.flags.is_empty()).map(|run| {
+            format!("* {} {} (repeat {}): {}", run.scheme, run.cell, run.repeat, run.figures.flags.join("; "))
+        });
+        absent.chain(flagged).collect()
+    }
+
+    pub fn save(&self, scenario: &Scenario, folder: &Path) -> Result<()> {
+        fs::write(folder.join("results.json"), serde_json::to_string_pretty(self)? + "\n")?;
+        for (index, run) in self.runs.iter().enumerate() {
+            // Only letters and digits of a user's text reach the path.
+            let name = format!("{} {}", run.scheme, run.cell)
+                .replace(|letter: char| !letter.is_ascii_alphanumeric(), " ");
+            let name = name.split_whitespace().collect::<Vec<&str>>().join("-");
+            let mut file = csv::Writer::from_path(folder.join(format!("{:03}-{name}.csv", index + 1)))?;
+            file.write_record(["time_s", "queue_pkts", "delay_ms", "sent_bytes"])?;
+            for sample in &run.recording.queue {
+                let (time, delay) = (
+                    format!("{:.4}", sample.time),
+                    format!("{:.3}", 1e3 * delay(&run.setup.scenario, sample)),
+                );
+                file.serialize((time, sample.stats.backlog_packets, delay, sample.stats.sent_bytes))?;
+            }
+            file.flush()?;
+        }
+        let charts = report::summary_charts(self)?;
+        for (name, svg) in &charts {
+            fs::write(folder.join(format!("{name}.svg")), svg)?;
+        }
+        Ok(fs::write(folder.join("report.html"), report::html(scenario, self, &charts)?)?)
+    }
+}

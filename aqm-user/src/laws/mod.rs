@@ -1,0 +1,136 @@
+//! The control laws. A law is pure: a sample goes in and a policy comes out, with no clock and no
+//! I/O. Inside a law, variables carry the names that its paper gives them.
+
+mod constants;
+mod design;
+mod hollot;
+mod policy;
+
+pub use constants::{Constants, Domain, Key};
+pub use design::Design;
+pub use policy::{Bound, Ceiling, Line, Policy, Shape, Spread};
+
+use crate::{
+    bad_usage,
+    error::choices,
+    units::{FlowCount, PacketRate, Packets, Seconds, Span},
+};
+use anyhow::Result;
+
+macro_rules! register {
+    ($($law:ident,)*) => {
+        $(mod $law;)*
+        pub const SCHEMES: &[&Scheme] = &[$(&$law::SCHEME),*];
+    };
+}
+
+register! {
+    vs_adaptive,
+    vs,
+    vs_delay,
+    observer,
+    pi_aw,
+    pi_plain,
+    pi,
+    rem,
+    red,
+    avq,
+    smvs,
+    droptail,
+}
+
+pub const DEFAULT_SCHEME: &str = vs_adaptive::SCHEME.name;
+
+pub struct Scheme {
+    pub name: &'static str,
+    pub summary: &'static str,
+    pub source: &'static str,
+    pub keys: &'static [Key],
+    pub build: fn(Constants) -> Box<dyn Law>,
+}
+
+pub fn find(name: &str) -> Result<&'static Scheme> {
+    match SCHEMES.iter().find(|scheme| scheme.name == name) {
+        Some(scheme) => Ok(scheme),
+        None => {
+            bad_usage!("unknown scheme `{name}`; {}", choices(name, SCHEMES.iter().map(|scheme| scheme.name)))
+        }
+    }
+}
+
+pub trait Law: Send {
+    /// The policy for the present state. Then advances the state by one period.
+    fn step(&mut self, link: &Nominal, sample: &Sample) -> Policy;
+
+    /// The constants in use on this link, and the stability conditions.
+    fn design(&self, link: &Nominal) -> Design;
+
+    /// Sets the state so that the law goes on from probability `p`, without a bump.
+    fn take_over(&mut self, _link: &Nominal, _sample: &Sample, _p: f64) {}
+
+    /// Refuses constants that contradict each other.
+    fn check(&self, _link: &Nominal) -> Result<()> {
+        Ok(())
+    }
+
+    /// The backlog that the law means to hold. The guards keep well clear of it.
+    fn set_point(&self, link: &Nominal) -> Packets {
+        link.target
+    }
+
+    /// For a law with an observer: its estimate of TCP's window.
+    fn observed_window(&self, _link: &Nominal) -> Option<f64> {
+        None
+    }
+
+    /// For a law with an observer: advances only that, by one period under probability `p`.
+    fn observe(&mut self, _link: &Nominal, _p: f64) {}
+}
+
+/// What is known of the link and its traffic. Estimates move smoothly, and laws derive the constants
+/// that were not given from it at every step.
+#[derive(Clone, Copy, Debug)]
+pub struct Nominal {
+    pub capacity: PacketRate,
+    pub target: Packets,
+    pub period: Seconds,
+    pub flows: Span<FlowCount>,
+    /// The round trip, with our queue in it.
+    pub rtt: Span<Seconds>,
+    /// The round trip at an empty queue.
+    pub propagation: Seconds,
+    /// Packets do not really wait in the queue, so its growth does not slow the senders' ACK clock.
+    pub queue_is_virtual: bool,
+}
+
+impl Nominal {
+    /// The queue error e.
+    pub fn error(&self, sample: &Sample) -> f64 {
+        sample.queue.0 - self.target.0
+    }
+
+    /// The rate error x2.
+    pub fn excess(&self, sample: &Sample) -> f64 {
+        sample.arrival.0 - self.capacity.0
+    }
+
+    /// The window W that fills the link.
+    pub fn window(&self) -> f64 {
+        self.rtt.middle() * self.capacity.0 / self.flows.middle()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub queue: Packets,
+    pub arrival: PacketRate,
+    /// The share of recent signals that could be marks, from 0 to 1.
+    pub ecn_share: f64,
+}
+
+impl Sample {
+    /// A sample of traffic that is all ECN-capable.
+    pub fn new(queue: f64, arrival: f64) -> Self {
+        Self { queue: Packets(queue), arrival: PacketRate(arrival), ecn_share: 1.0 }
+    }
+}

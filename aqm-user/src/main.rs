@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    aqm_user::commands::main()
+}

@@ -1,0 +1,54 @@
+//! Reading text files however an editor or a spreadsheet saved them, and writing numbers for people.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Read},
+    path::Path,
+};
+
+const MAX_TOML_BYTES: u64 = 1 << 20;
+
+/// UTF-8 from a source in UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decoded(source: impl Read) -> io::Result<impl BufRead> {
+    let mut source = BufReader::new(source);
+    let missing_mark: &[u8] = match source.fill_buf()? {
+        [1..=127, 0, ..] => &[0xff, 0xfe],
+        [0, 1..=127, ..] => &[0xfe, 0xff],
+        _ => &[],
+    };
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    Ok(BufReader::new(decoder.utf8_passthru(true).strip_bom(true).build(missing_mark.chain(source))))
+}
+
+/// The text of a config or scenario file, with `\n` line ends.
+pub fn read_toml(path: &Path) -> Result<String> {
+    let mut bytes: Vec<u8> = Vec::new();
+    File::open(path)
+        .and_then(decoded)
+        .and_then(|file| file.take(MAX_TOML_BYTES).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}; check the path and its permissions", path.display()))?;
+    ensure!((bytes.len() as u64) < MAX_TOML_BYTES, "{} is over 1 MiB; is it the right file?", path.display());
+    let text = String::from_utf8(bytes).map_err(|error| {
+        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        let line = valid.split(|byte| *byte == b'\n').count();
+        anyhow!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
+    })?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// The line, from 1, that holds byte `offset` of `text`.
+pub fn line_of(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+}
+
+/// Four significant digits.
+pub fn number(value: f64) -> String {
+    let rounded: f64 = format!("{value:.3e}").parse().unwrap_or(value);
+    if rounded != 0.0 && !(1e-4..1e9).contains(&rounded.abs()) {
+        format!("{rounded:e}")
+    } else {
+        rounded.to_string()
+    }
+}

@@ -1,0 +1,122 @@
+//! The settings that `attach`, `switch`, `tune`, `replay` and `sim` share.
+
+use crate::{
+    bad_usage,
+    kernel::qdisc::Handle,
+    laws::{self, Constants, Law, Scheme},
+    units::{FlowCount, Nominally, Rate, Seconds, Target},
+};
+use anyhow::Result;
+use clap::{Args, FromArgMatches, value_parser};
+use serde::{Deserialize, Serialize};
+
+/// What is left out is measured or derived.
+#[derive(Args, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[command(next_help_heading = "Tuning", about = None, long_about = None)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tuning {
+    /// The control law; `aqm-user schemes` lists them [default: vs-adaptive]
+    #[arg(long, value_name = "NAME")]
+    pub scheme: Option<String>,
+    /// The queue to aim for, as a delay or in packets [default: 5ms, more on slow links]
+    #[arg(long, value_name = "5ms|150p", allow_hyphen_values = true)]
+    pub target: Option<Target>,
+    /// The rate to shape to: a little below that of the slowest link ahead
+    #[arg(long, value_name = "95mbit", allow_hyphen_values = true)]
+    pub rate: Option<Rate>,
+    /// The size of the packets that laws count in [default: the measured mean]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(20..=65535))]
+    pub packet_size: Option<u32>,
+    /// How often the law runs [default: 10ms]
+    #[arg(long, value_name = "10ms", allow_hyphen_values = true)]
+    pub period: Option<Seconds>,
+    /// The number of bulk flows [default: auto]
+    #[arg(long, value_name = "N|MIN..MAX|auto", allow_hyphen_values = true)]
+    pub flows: Option<Nominally<FlowCount>>,
+    /// The round-trip time [default: auto]
+    #[arg(long, value_name = "200ms|MIN..MAX|auto", allow_hyphen_values = true)]
+    pub rtt: Option<Nominally<Seconds>>,
+    /// A constant of the law; `aqm-user schemes NAME` lists the keys
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+    /// Bytes that the link adds to each IP packet, as for CAKE
+    #[arg(long, value_name = "BYTES", allow_negative_numbers = true, value_parser = value_parser!(i32).range(-64..=256))]
+    pub overhead: Option<i32>,
+    /// The least that the link sends for one packet, as for CAKE
+    #[arg(long, value_name = "BYTES", visible_alias = "min-packet-size", value_parser = value_parser!(u16).range(0..=256))]
+    pub mpu: Option<u16>,
+    /// The class to manage, if the root qdisc is HTB with several leaves
+    #[arg(long, value_name = "1:10")]
+    pub class: Option<Handle>,
+}
+
+impl Tuning {
+    /// From flags, as scenarios and tests write them.
+    pub fn from_flags(flags: &str) -> Result<Self> {
+        parse_flags(flags.split_whitespace())
+    }
+
+    /// These settings with those of `newer` on top. Constants belong to their scheme and go with it.
+    #[must_use]
+    pub fn overlaid(&self, newer: &Self) -> Self {
+        let same_scheme = newer.scheme.as_deref().is_none_or(|name| name == self.scheme_name());
+        let kept = self.set.iter().filter(|old| {
+            same_scheme && newer.set.iter().all(|new| new.split('=').next() != old.split('=').next())
+        });
+        Self {
+            scheme: newer.scheme.clone().or_else(|| self.scheme.clone()),
+            target: newer.target.or(self.target),
+            rate: newer.rate.or(self.rate),
+            packet_size: newer.packet_size.or(self.packet_size),
+            period: newer.period.or(self.period),
+            flows: newer.flows.or(self.flows),
+            rtt: newer.rtt.or(self.rtt),
+            set: kept.chain(&newer.set).cloned().collect(),
+            overhead: newer.overhead.or(self.overhead),
+            mpu: newer.mpu.or(self.mpu),
+            class: newer.class.or(self.class),
+        }
+    }
+
+    pub fn scheme_name(&self) -> &str {
+        self.scheme.as_deref().unwrap_or(laws::DEFAULT_SCHEME)
+    }
+
+    pub fn period(&self) -> Seconds {
+        self.period.unwrap_or(Seconds(0.01))
+    }
+
+    /// Checks the settings, and builds their law in its initial state.
+    pub fn law(&self) -> Result<(&'static Scheme, Box<dyn Law>)> {
+        if !(1e-4..=10.0).contains(&self.period().0) {
+            bad_usage!(
+                "a period of {} is out of range; give one from 100us to 10s, like 10ms",
+                self.period()
+            );
+        }
+        if self.rtt.and_then(Nominally::pinned).is_some_and(|rtt| rtt.min.0 < 1e-5 || rtt.max.0 > 60.0) {
+            bad_usage!("the RTT is out of range; give one from 10us to 60s, like 40ms");
+        }
+        // Flags are checked by clap, but the control socket takes these fields too.
+        if self.packet_size.is_some_and(|size| size < 20) || self.overhead.is_some_and(|extra| extra > 256) {
+            bad_usage!("packets have at least 20 bytes, and at most 256 of overhead");
+        }
+        let scheme = laws::find(self.scheme_name())?;
+        Ok((scheme, (scheme.build)(Constants::parse(scheme, &self.set)?)))
+    }
+}
+
+/// Parses flags that come from a file. The error is clap's first line, without its usage text.
+pub fn parse_flags<T: Args + FromArgMatches>(flags: impl IntoIterator<Item: Into<String>>) -> Result<T> {
+    let command = T::augment_args(clap::Command::new("").no_binary_name(true).disable_help_flag(true));
+    let matches = command.try_get_matches_from(flags.into_iter().map(Into::into));
+    match matches.and_then(|matches| T::from_arg_matches(&matches)) {
+        Ok(parsed) => Ok(parsed),
+        Err(error) => {
+            let message = error.to_string();
+            let cause: Vec<&str> =
+                message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+            bad_usage!("{}", cause.join(" ").trim_start_matches("error: "))
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Builds the eBPF object, and ties the checked-in one to its sources.
+
+use crate::{
+    root,
+    setup::{self, need, succeeds},
+    target_dir,
+};
+use anyhow::{Result, ensure};
+use sha2::{Digest, Sha256};
+use std::{fs, path::PathBuf};
+use xshell::{Cmd, Shell, cmd};
+
+const OBJECT: &str = "aqm-user/bpf/aqm.o";
+const STAMP: &str = "aqm-user/bpf/aqm.stamp";
+const TARGET: &str = "bpfel-unknown-none";
+const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
+const STALE: &str = "the eBPF object does not match its sources; run `cargo xtask build-ebpf`";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Toolchain {
+    /// The active rustup toolchain, which compiles `core` for BPF from rust-src.
+    Rustup,
+    /// Debian's Rust, which ships `core` for BPF.
+    Debian,
+}
+
+impl Toolchain {
+    pub fn find_or_install(shell: &Shell) -> Result<Self> {
+        let debian = [
+            need("rustc-web", "/usr/bin/rustc"),
+            need("cargo-web", "/usr/bin/cargo"),
+            need("rust-web-clippy", "/usr/bin/cargo-clippy"),
+            need("libstd-rust-web-dev-bpf", "/usr/lib/rustlib/bpfel-unknown-none"),
+        ];
+        let toolchain = if debian.iter().all(|need| setup::is_present(need.provides)) {
+            Self::Debian
+        } else {
+            eprintln!("Asking rustup for the component rust-src");
+            if succeeds(cmd!(shell, "rustup component add rust-src")) {
+                Self::Rustup
+            } else {
+                setup::install(shell, &debian)?;
+                Self::Debian
+            }
+        };
+        if !setup::is_present("llvm-strip") {
+            setup::install(shell, &[need("llvm-22", "/usr/lib/llvm-22/bin/llvm-strip")])?;
+        }
+        if !setup::is_present("bpf-linker") {
+            setup::install(shell, &[need("llvm-22-dev", "/usr/lib/llvm-22/include/llvm")])?;
+            eprintln!("Installing bpf-linker with cargo");
+            cmd!(shell, "cargo install bpf-linker --version 0.13.0 --locked --no-default-features")
+                .args(["--features", "llvm-22"])
+                .env("PATH", path_with(LLVM_BIN))
+                .run()?;
+        }
+        Ok(toolchain)
+    }
+
+    fn program<'a>(self, shell: &'a Shell, name: &str) -> Cmd<'a> {
+        match self {
+            Self::Rustup => shell.cmd(name),
+            Self::Debian => shell.cmd(format!("/usr/bin/{name}")).env("PATH", path_with("/usr/bin")),
+        }
+    }
+
+    fn cargo<'a>(self, shell: &'a Shell, subcommand: &str) -> Cmd<'a> {
+        let home = std::env::home_dir().unwrap_or_default().join(".cargo");
+        let registry = std::env::var_os("CARGO_HOME").map_or(home, PathBuf::from).join("registry/src");
+        let mut flags: Vec<String> =
+            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf", "-Ctarget-cpu=v3"]
+                .map(Into::into)
+                .into();
+        // BTF records source paths, which must not depend on the machine.
+        flags.push(format!("--remap-path-prefix={}=aqm", root().display()));
+        for source in fs::read_dir(registry).into_iter().flatten().flatten() {
+            flags.push(format!("--remap-path-prefix={}=crates", source.path().display()));
+        }
+        // Calling clippy's own program keeps cargo from finding rustup's instead.
+        self.program(shell, if subcommand == "clippy" { "cargo-clippy" } else { "cargo" })
+            .args([subcommand, "--locked", "--package", "aqm-ebpf", "--profile", "ebpf", "--target", TARGET])
+            .args((self == Self::Rustup).then_some("-Zbuild-std=core"))
+            .env_remove("CARGO")
+            .env("CARGO_TARGET_DIR", target_dir().join("bpf"))
+            .env("RUSTC_BOOTSTRAP", "1")
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
+    }
+
+    pub fn clippy(self, shell: &Shell) -> Result<()> {
+        Ok(self.cargo(shell, "clippy").args(["--", "-D", "warnings"]).run()?)
+    }
+
+    fn build(self, shell: &Shell) -> Result<Vec<u8>> {
+        self.cargo(shell, "build").run()?;
+        let built = target_dir().join("bpf").join(TARGET).join("ebpf/aqm-ebpf");
+        let stripped = built.with_extension("o");
+        // -g removes DWARF and keeps BTF.
+        cmd!(shell, "env llvm-strip -g {built} -o {stripped}").env("PATH", path_with(LLVM_BIN)).run()?;
+        Ok(fs::read(stripped)?)
+    }
+
+    fn version(self, shell: &Shell) -> Result<String> {
+        let rustc = self.program(shell, "rustc").arg("--version").read()?;
+        Ok(format!("{rustc}, {}", cmd!(shell, "bpf-linker --version").read()?))
+    }
+}
+
+fn path_with(first: &str) -> String {
+    format!("{first}:{}", std::env::var("PATH").unwrap_or_default())
+}
+
+/// One hash over the object and all that it is made from.
+fn fingerprint() -> Result<String> {
+    let mut files: Vec<PathBuf> =
+        [OBJECT, "aqm-common/Cargo.toml", "aqm-ebpf/Cargo.toml"].map(|file| root().join(file)).into();
+    for folder in ["aqm-common/src", "aqm-ebpf/src"] {
+        for entry in fs::read_dir(root().join(folder))? {
+            files.push(entry?.path());
+        }
+    }
+    files.sort();
+    let mut hash = Sha256::new();
+    for file in files {
+        hash.update(fs::read(file)?);
+    }
+    Ok(format!("sha256 {:x}", hash.finalize()))
+}
+
+pub fn regenerate(shell: &Shell) -> Result<()> {
+    let toolchain = Toolchain::find_or_install(shell)?;
+    shell.write_file(OBJECT, toolchain.build(shell)?)?;
+    Ok(shell.write_file(STAMP, format!("{}\n{}\n", fingerprint()?, toolchain.version(shell)?))?)
+}
+
+fn check_stamp() -> Result<String> {
+    let stamp = fs::read_to_string(root().join(STAMP))?;
+    ensure!(stamp.starts_with(&fingerprint()?), STALE);
+    Ok(stamp)
+}
+
+/// Rebuilds the object. The compiler that made the checked-in one must give the same bytes.
+pub fn verify(shell: &Shell, toolchain: Toolchain) -> Result<()> {
+    let stamp = check_stamp()?;
+    let rebuilt = toolchain.build(shell)?;
+    if stamp.contains(&toolchain.version(shell)?) {
+        ensure!(rebuilt == shell.read_binary_file(OBJECT)?, STALE);
+    } else {
+        eprintln!("The checked-in object is from another compiler: compared by its sources, not its bytes");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_checked_in_object_matches_its_sources() {
+    check_stamp().unwrap();
+}

@@ -1,0 +1,83 @@
+//! Chores of the repository: `cargo xtask --help`.
+
+mod ebpf;
+mod package;
+mod setup;
+mod test;
+mod vm;
+
+use anyhow::Result;
+use clap::Parser;
+use std::path::{Path, PathBuf};
+use xshell::{Shell, cmd};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about = "Chores of the aqm repository")]
+enum Task {
+    /// Show a bloated link, then the same link with the AQM attached
+    Demo,
+    /// Install what is missing, rebuild the eBPF object, and run format, lints and all tests
+    Test,
+    /// Install the eBPF toolchain and the tools that the tests use
+    Setup,
+    /// Regenerate the checked-in eBPF object
+    BuildEbpf,
+    /// Run a command as root under a Debian kernel in QEMU; `aqm-user` is on its PATH
+    Vm {
+        #[arg(value_parser = vm::KERNELS)]
+        kernel: String,
+        /// The command, or just `test` for the tests of the packet path and of attaching
+        #[arg(last = true, required = true)]
+        command: Vec<String>,
+    },
+    /// Measure the cost of the programs and of the daemon
+    Bench {
+        /// The benchmarks to run; `help` lists them
+        names: Vec<String>,
+    },
+    /// Build a Debian package
+    Package,
+}
+
+fn main() -> Result<()> {
+    let task = Task::parse();
+    let shell = Shell::new()?;
+    shell.change_dir(root());
+    match task {
+        Task::Demo => {
+            setup::install(&shell, &[setup::IPROUTE])?;
+            let binary = release_binary(&shell)?;
+            Ok(setup::as_root(&shell, binary).arg("demo").run()?)
+        }
+        Task::Test => test::run(&shell),
+        Task::Setup => setup::for_tests(&shell).map(drop),
+        Task::BuildEbpf => ebpf::regenerate(&shell),
+        Task::Vm { kernel, command } if command == ["test"] => test::in_guest(&shell, &kernel),
+        Task::Vm { kernel, command } => {
+            release_binary(&shell)?;
+            vm::run(&shell, &kernel, &command)
+        }
+        Task::Bench { names } => {
+            setup::install(&shell, &[setup::IPROUTE])?;
+            for bench in test::executables(&shell, &["bench", "--bench", "bench"])? {
+                setup::as_root(&shell, bench).args(&names).run()?;
+            }
+            Ok(())
+        }
+        Task::Package => package::build(&shell, &release_binary(&shell)?).map(drop),
+    }
+}
+
+fn root() -> &'static Path {
+    let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
+    xtask.parent().unwrap_or(xtask)
+}
+
+fn target_dir() -> PathBuf {
+    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
+}
+
+fn release_binary(shell: &Shell) -> Result<PathBuf> {
+    cmd!(shell, "cargo build --locked --release --package aqm-user").run()?;
+    Ok(target_dir().join("release/aqm-user"))
+}

@@ -1,0 +1,83 @@
+//! Installs what a fresh machine lacks, and says so first.
+
+use crate::ebpf::Toolchain;
+use anyhow::{Result, bail};
+use std::{ffi::OsStr, os::unix::fs::MetadataExt, path::Path};
+use xshell::{Cmd, Shell, cmd};
+
+/// A Debian package, and a program or file that shows whether it is there.
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub package: &'static str,
+    pub provides: &'static str,
+}
+
+pub const fn need(package: &'static str, provides: &'static str) -> Need {
+    Need { package, provides }
+}
+
+pub const IPROUTE: Need = need("iproute2", "tc");
+const TEST_TOOLS: [Need; 7] = [
+    IPROUTE,
+    need("iperf3", "iperf3"),
+    need("tcpdump", "tcpdump"),
+    need("prometheus", "promtool"),
+    need("systemd", "systemd-analyze"),
+    need("tmux", "tmux"),
+    need("util-linux", "setpriv"),
+];
+
+pub fn for_tests(shell: &Shell) -> Result<Toolchain> {
+    install(shell, &TEST_TOOLS)?;
+    for (component, subcommand) in [("rustfmt", "fmt"), ("clippy", "clippy")] {
+        if !succeeds(cmd!(shell, "cargo {subcommand} --version")) {
+            eprintln!("Installing the rustup component {component}");
+            cmd!(shell, "rustup component add {component}").run()?;
+        }
+    }
+    Toolchain::find_or_install(shell)
+}
+
+pub fn succeeds(command: Cmd<'_>) -> bool {
+    command.quiet().ignore_stdout().ignore_stderr().run().is_ok()
+}
+
+pub fn is_present(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let system = ["/usr/sbin", "/sbin"].map(Into::into);
+    std::env::split_paths(&path).chain(system).any(|folder| folder.join(program).exists())
+}
+
+pub fn install(shell: &Shell, needs: &[Need]) -> Result<()> {
+    let missing: Vec<&str> =
+        needs.iter().filter(|need| !is_present(need.provides)).map(|need| need.package).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if !is_present("apt-get") {
+        bail!("install your distribution's packages for {}, then try again", missing.join(", "));
+    }
+    eprintln!("Installing with apt-get: {}", missing.join(" "));
+    update_package_lists(shell)?;
+    // --no-remove: Debian's Rust packages conflict with each other, and we uninstall nothing.
+    let options = ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-y", "--no-remove"];
+    as_root(shell, "env").args(options).arg("--no-install-recommends").args(&missing).run()?;
+    // The Prometheus server comes with promtool, and nobody asked for one to be running.
+    if missing.contains(&"prometheus") && Path::new("/run/systemd/system").exists() {
+        as_root(shell, "systemctl").args(["disable", "--now", "prometheus"]).run()?;
+    }
+    Ok(())
+}
+
+pub fn update_package_lists(shell: &Shell) -> Result<()> {
+    Ok(as_root(shell, "apt-get").args(["update", "-qq"]).run()?)
+}
+
+/// The command, under sudo unless we are root already.
+pub fn as_root(shell: &Shell, program: impl AsRef<OsStr>) -> Cmd<'_> {
+    if std::fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0) {
+        shell.cmd(program.as_ref())
+    } else {
+        shell.cmd("sudo").arg(program)
+    }
+}

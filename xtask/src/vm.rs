@@ -1,0 +1,141 @@
+//! Runs a command under one of Debian's kernels, in QEMU without KVM or a network card.
+//!
+//! The guest's clock counts instructions, so its figures do not depend on the load of the host. It
+//! sees the host's files read-only, except for the checkout.
+
+use crate::{
+    root,
+    setup::{self, need},
+    target_dir,
+};
+use anyhow::{Context, Result, bail};
+use std::{
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+};
+use xshell::{Shell, cmd};
+
+pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
+/// Those that a kernel does not have are left out.
+const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth tun 8021q tcp_bbr cls_bpf cls_u32 sch_ingress sch_tbf \
+    sch_htb sch_pie sch_codel sch_fq_codel sch_cake sch_red sch_dualpi2";
+
+pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
+    let tools = [
+        need("qemu-system-x86", "qemu-system-x86_64"),
+        // An older qemu-utils conflicts with the emulator, so the two are upgraded together.
+        need("qemu-utils", "qemu-system-x86_64"),
+        need("busybox-static", "/usr/share/doc/busybox-static"),
+        need("cpio", "cpio"),
+        need("kmod", "depmod"),
+        need("xz-utils", "xz"),
+        setup::IPROUTE,
+    ];
+    setup::install(shell, &tools)?;
+    let kernel = fetch_kernel(shell, series)?;
+    let job = tempfile::tempdir_in(target_dir())?;
+    let initrd = make_initrd(shell, &kernel, job.path(), command)?;
+
+    let share = |tag: &str, path: &Path, mode: &str| {
+        let path = path.to_string_lossy().replace(',', ",,");
+        format!("local,mount_tag={tag},path={path},security_model=none,multidevs=remap,readonly={mode}")
+    };
+    Command::new("qemu-system-x86_64")
+        .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
+        .args(["-accel", "tcg", "-icount", "shift=0,sleep=off"])
+        .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off"])
+        .args(["-virtfs", &share("root", Path::new("/"), "on")])
+        .args(["-virtfs", &share("checkout", root(), "off")])
+        .args(["-virtfs", &share("target", &target_dir(), "off")])
+        .arg("-kernel")
+        .arg(kernel.join("vmlinuz"))
+        .arg("-initrd")
+        .arg(initrd)
+        .stdin(Stdio::null())
+        .status()
+        .context("cannot start QEMU")?;
+    match shell.read_file(job.path().join("status")).as_deref().map(str::trim) {
+        Ok("0") => Ok(()),
+        Ok(status) => bail!("the command exited with status {status} under Linux {series}"),
+        Err(_) => bail!("the guest stopped before the command ended"),
+    }
+}
+
+/// The folder with the kernel of `series` and the modules that we need, downloaded on first use.
+fn fetch_kernel(shell: &Shell, series: &str) -> Result<PathBuf> {
+    let cache = std::env::var_os("XDG_CACHE_HOME")
+        .map_or_else(|| std::env::home_dir().unwrap_or_default().join(".cache"), PathBuf::from);
+    let home = cache.join("aqm").join(format!("linux-{series}"));
+    if home.exists() {
+        return Ok(home);
+    }
+    setup::update_package_lists(shell)?;
+    let pattern = format!("^linux-image-{}\\.[0-9][-+.0-9deb]*-amd64$", series.replace('.', "\\."));
+    let found = cmd!(shell, "apt-cache search --names-only {pattern}").read()?;
+    let numbers = |name: &&str| -> Vec<u32> {
+        name.split(|letter: char| !letter.is_ascii_digit()).filter_map(|part| part.parse().ok()).collect()
+    };
+    let package = (found.lines().filter_map(|line| line.split(' ').next()).max_by_key(numbers))
+        .with_context(|| {
+            format!("apt offers no Linux {series}; the guest needs Debian 12's package lists")
+        })?;
+    let release = package.trim_start_matches("linux-image-");
+    eprintln!("Downloading {package} into {}", home.display());
+
+    let work = tempfile::tempdir_in(shell.create_dir(cache.join("aqm"))?)?;
+    let _inside = shell.push_dir(work.path());
+    cmd!(shell, "apt-get download -qq {package}").run()?;
+    let archive = shell.read_dir(".")?;
+    cmd!(shell, "dpkg-deb --extract {archive...} .").run()?;
+    let base =
+        if shell.path_exists("lib/modules") { work.path().to_owned() } else { work.path().join("usr") };
+    cmd!(shell, "/sbin/depmod --basedir {base} {release}").run()?;
+    let mut order: Vec<String> = Vec::new();
+    for module in MODULES.split_whitespace() {
+        let steps = cmd!(shell, "/sbin/modprobe -d {base} -S {release} --show-depends {module}");
+        for line in steps.ignore_status().ignore_stderr().read()?.lines() {
+            let file = line.strip_prefix("insmod ").map(|file| file.trim().to_owned());
+            order.extend(file.filter(|file| !order.contains(file)));
+        }
+    }
+    for (position, file) in order.iter().enumerate() {
+        let module = cmd!(shell, "xz --decompress --force --stdout {file}").output()?.stdout;
+        shell.write_file(format!("ready/modules/{position:03}.ko"), module)?;
+    }
+    shell.copy_file(format!("boot/vmlinuz-{release}"), "ready/vmlinuz")?;
+    // Another guest may have got there first, which is as good.
+    std::fs::rename(work.path().join("ready"), &home)
+        .or_else(|error| home.exists().then_some(()).ok_or(error))?;
+    Ok(home)
+}
+
+fn quoted(text: impl AsRef<Path>) -> String {
+    format!("'{}'", text.as_ref().to_string_lossy().replace('\'', r"'\''"))
+}
+
+fn make_initrd(shell: &Shell, kernel: &Path, job: &Path, command: &[String]) -> Result<PathBuf> {
+    let command: Vec<String> = command.iter().map(quoted).collect();
+    let script = format!(
+        "export PATH={}:/usr/sbin:/usr/bin:/sbin:/bin\ncd {} && {} </dev/null 2>&1 | cat\necho ${{PIPESTATUS[0]}} >{}\n",
+        quoted(target_dir().join("release")),
+        quoted(root()),
+        command.join(" "),
+        quoted(job.join("status")),
+    );
+    shell.write_file(job.join("script"), script)?;
+    let settings = format!(
+        "checkout={}\ntarget={}\nscript={}\n",
+        quoted(root()),
+        quoted(target_dir()),
+        quoted(job.join("script"))
+    );
+    let _inside = shell.push_dir(shell.create_dir(job.join("initrd"))?);
+    shell.write_file("settings", settings)?;
+    shell.copy_file("/bin/busybox", "busybox")?;
+    shell.copy_file(root().join("xtask/guest-init"), "init")?;
+    let modules = kernel.join("modules");
+    cmd!(shell, "cp -r {modules} .").quiet().run()?;
+    let files = cmd!(shell, "find .").read()?;
+    cmd!(shell, "cpio --create --format newc --quiet -O ../initrd.cpio").stdin(files).quiet().run()?;
+    Ok(job.join("initrd.cpio"))
+}
