@@ -19,11 +19,8 @@ pub const UDP: u8 = 17;
 const ICMPV6: u8 = 58;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
 const MAX_EXTENSION_HEADERS: usize = 4;
-/// The verifier needs a bound on every offset. Headers beyond it are not looked at.
-const MAX_OFFSET: usize = 1024;
 
 pub const TCP_SYN: u8 = 0x02;
 pub const TCP_CWR: u8 = 0x80;
@@ -35,6 +32,11 @@ pub const SMALL_FRAME: u32 = 160;
 pub trait Frame {
     /// The bytes at `offset`, or `None` past the end.
     fn read<T: Pod>(&self, offset: usize) -> Option<T>;
+
+    /// Like `read`, but cheaper: only for constant offsets, and it may fail on a fragmented buffer.
+    fn read_directly<T: Pod>(&self, offset: usize) -> Option<T> {
+        self.read(offset)
+    }
 
     fn bytes(&self) -> u32;
 
@@ -82,49 +84,55 @@ pub struct Headers {
     pub tcp_sequence: u32,
 }
 
+/// `PLAIN` is the fast path, for IP right after Ethernet without options or extensions. Its offsets
+/// are constants. Everything else goes through helper calls, whose offsets the verifier need not
+/// follow, which keeps loading fast.
+#[inline(always)]
+fn read<const PLAIN: bool, T: Pod>(frame: &(impl Frame + ?Sized), offset: usize) -> Option<T> {
+    if PLAIN { frame.read_directly(offset) } else { frame.read(offset) }
+}
+
 impl Headers {
     #[inline(always)]
-    pub fn parse<F: Frame + ?Sized>(frame: &F, flags: Flags) -> Self {
-        Self::try_parse(frame, flags).unwrap_or_default()
+    pub fn parse(frame: &(impl Frame + ?Sized), flags: Flags) -> Self {
+        if let Some(headers) = Self::parse_plain(frame, flags) {
+            return headers;
+        }
+        Self::parse_any(frame, flags).unwrap_or_default()
     }
 
     #[inline(always)]
-    fn try_parse<F: Frame + ?Sized>(frame: &F, flags: Flags) -> Option<Self> {
+    fn parse_plain(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
         if flags.has(Flags::NO_LINK_HEADER) {
-            return match frame.read::<u8>(0)? >> 4 {
-                4 => Self::ipv4(frame, 0),
-                _ => Self::ipv6(frame, 0),
-            };
+            return None;
         }
-        let mut offset = ETHERNET_LEN;
-        let mut kind = u16::from_be(frame.read(offset - 2)?);
-        for _ in 0..2 {
-            if kind == ETHER_VLAN || kind == ETHER_QINQ {
-                offset += 4;
-                kind = u16::from_be(frame.read(offset - 2)?);
-            }
-        }
-        if kind == ETHER_PPPOE_SESSION {
-            offset += 8;
-            kind = match u16::from_be(frame.read(offset - 2)?) {
-                PPP_IPV4 => ETHER_IPV4,
-                PPP_IPV6 => ETHER_IPV6,
-                _ => return None,
-            };
-        }
-        match kind {
-            ETHER_IPV4 => Self::ipv4(frame, offset),
-            ETHER_IPV6 => Self::ipv6(frame, offset),
+        match u16::from_be(frame.read_directly(ETHERNET_LEN - 2)?) {
+            ETHER_IPV4 => Self::ipv4::<true>(frame, ETHERNET_LEN),
+            ETHER_IPV6 => Self::ipv6::<true>(frame, ETHERNET_LEN),
             _ => None,
         }
     }
 
     #[inline(always)]
-    fn ipv4<F: Frame + ?Sized>(frame: &F, offset: usize) -> Option<Self> {
-        let [first, fragment, third, source, destination]: [u32; 5] = frame.read(offset)?;
+    fn parse_any(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
+        let (kind, offset) = match flags.has(Flags::NO_LINK_HEADER) {
+            true if frame.read::<u8>(0)? >> 4 == 4 => (ETHER_IPV4, 0),
+            true => (ETHER_IPV6, 0),
+            false => skip_link_headers(frame)?,
+        };
+        match kind {
+            ETHER_IPV4 => Self::ipv4::<false>(frame, offset),
+            ETHER_IPV6 => Self::ipv6::<false>(frame, offset),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4<const PLAIN: bool>(frame: &(impl Frame + ?Sized), offset: usize) -> Option<Self> {
+        let [first, fragment, third, source, destination] = read::<PLAIN, [u32; 5]>(frame, offset)?;
         let first = u32::from_be(first);
-        let length = (first >> 24 & 0xf) as usize * 4;
-        if first >> 28 != 4 || length < 20 {
+        let length = if PLAIN { 20 } else { (first >> 24 & 0xf) as usize * 4 };
+        if if PLAIN { first >> 24 != 0x45 } else { first >> 28 != 4 || length < 20 } {
             return None;
         }
         let headers = Self {
@@ -140,20 +148,17 @@ impl Headers {
         if fragment & 0x3fff_u32.to_be() != 0 {
             return Some(headers);
         }
-        headers.with_transport(frame, offset + length)
+        headers.with_transport::<PLAIN>(frame, offset + length)
     }
 
     #[inline(always)]
-    fn ipv6<F: Frame + ?Sized>(frame: &F, offset: usize) -> Option<Self> {
-        let words: [u32; 10] = frame.read(offset)?;
+    fn ipv6<const PLAIN: bool>(frame: &(impl Frame + ?Sized), offset: usize) -> Option<Self> {
+        let words = read::<PLAIN, [u32; 10]>(frame, offset)?;
         let first = u32::from_be(words[0]);
-        if first >> 28 != 6 {
+        let (mut next, mut transport) = ((u32::from_be(words[1]) >> 8) as u8, offset + 40);
+        if first >> 28 != 6 || (PLAIN && next != TCP && next != UDP) {
             return None;
         }
-        let source = words[3] ^ words[4] ^ words[5];
-        let destination = words[7] ^ words[8] ^ words[9];
-        let mut next = (u32::from_be(words[1]) >> 8) as u8;
-        let mut transport = offset + 40;
         for _ in 0..MAX_EXTENSION_HEADERS {
             if !matches!(next, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
                 break;
@@ -161,9 +166,6 @@ impl Headers {
             let extension = u16::from_be(frame.read(transport)?);
             transport += (usize::from(extension & 0xff) + 1) * 8;
             next = (extension >> 8) as u8;
-            if transport >= MAX_OFFSET {
-                (next, transport) = (FRAGMENT, offset + 40);
-            }
         }
         // Multicast listener and neighbour discovery: losing these cuts hosts off.
         if next == ICMPV6 && matches!(frame.read::<u8>(transport)?, 130..=137 | 143) {
@@ -175,23 +177,23 @@ impl Headers {
             payload_offset: transport as u32,
             ecn: first >> 20 & 3,
             protocol: u32::from(next),
-            addresses: source ^ destination.rotate_left(16),
+            addresses: (words[3] ^ words[4] ^ words[5]) ^ (words[7] ^ words[8] ^ words[9]).rotate_left(16),
             ..Self::default()
         };
-        headers.with_transport(frame, transport)
+        headers.with_transport::<PLAIN>(frame, transport)
     }
 
     #[inline(always)]
-    fn with_transport<F: Frame + ?Sized>(mut self, frame: &F, offset: usize) -> Option<Self> {
+    fn with_transport<const PLAIN: bool>(mut self, frame: &(impl Frame + ?Sized), offset: usize) -> Option<Self> {
         if self.protocol == u32::from(TCP) {
-            let [ports, sequence, _, control]: [u32; 4] = frame.read(offset)?;
+            let [ports, sequence, _, control] = read::<PLAIN, [u32; 4]>(frame, offset)?;
             let control = u32::from_be(control);
             self.ports = ports;
             self.tcp_sequence = sequence;
             self.tcp_flags = control >> 16 & 0xff;
             self.payload_offset += (control >> 28) * 4;
         } else if self.protocol == u32::from(UDP) {
-            self.ports = frame.read(offset)?;
+            self.ports = read::<PLAIN, u32>(frame, offset)?;
             self.payload_offset += 8;
         }
         Some(self)
@@ -203,6 +205,28 @@ impl Headers {
         let key = u64::from(self.addresses) << 32 | u64::from(self.ports);
         let mixed = (key ^ key >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         (mixed >> 32) as u32 | 1
+    }
+}
+
+/// The type and offset of what follows Ethernet, up to two VLAN tags, and PPPoE.
+#[inline(always)]
+fn skip_link_headers(frame: &(impl Frame + ?Sized)) -> Option<(u16, usize)> {
+    let kind_before = |offset: usize| frame.read(offset - 2).map(u16::from_be);
+    let mut offset = ETHERNET_LEN;
+    let mut kind = kind_before(offset)?;
+    for _ in 0..2 {
+        if kind == ETHER_VLAN || kind == ETHER_QINQ {
+            offset += 4;
+            kind = kind_before(offset)?;
+        }
+    }
+    if kind != ETHER_PPPOE_SESSION {
+        return Some((kind, offset));
+    }
+    match kind_before(offset + 8)? {
+        PPP_IPV4 => Some((ETHER_IPV4, offset + 8)),
+        PPP_IPV6 => Some((ETHER_IPV6, offset + 8)),
+        _ => None,
     }
 }
 

@@ -5,10 +5,11 @@ use aya_ebpf::{
     bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM, xdp_md},
     helpers::generated::{
         bpf_sk_fullsock, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_tcp_sock, bpf_xdp_get_buff_len,
-        bpf_xdp_store_bytes,
+        bpf_xdp_load_bytes, bpf_xdp_store_bytes,
     },
 };
 use bytemuck::Pod;
+use core::ffi::c_void;
 
 pub trait MarkableFrame: Frame {
     /// Overwrites header bytes. If the kernel is out of memory the packet goes on unchanged.
@@ -24,6 +25,13 @@ fn read_linear<T: Pod>(start: u32, end: u32, offset: usize) -> Option<T> {
     (at + size_of::<T>() <= end as usize).then(|| unsafe { *(at as *const T) })
 }
 
+/// Has a helper fill a value, given its address and size.
+#[inline(always)]
+fn copy<T: Pod>(helper: impl FnOnce(*mut c_void, u32) -> i64) -> Option<T> {
+    let mut value = T::zeroed();
+    (helper((&raw mut value).cast(), size_of::<T>() as u32) == 0).then_some(value)
+}
+
 pub struct SocketBuffer(pub *mut __sk_buff);
 
 impl SocketBuffer {
@@ -37,16 +45,13 @@ impl SocketBuffer {
 impl Frame for SocketBuffer {
     #[inline(always)]
     fn read<T: Pod>(&self, offset: usize) -> Option<T> {
-        read_linear(self.fields().data, self.fields().data_end, offset).or_else(|| {
-            // Some drivers leave even the headers in pages.
-            core::hint::cold_path();
-            let mut value = T::zeroed();
-            let length = size_of::<T>() as u32;
-            // SAFETY: the helper writes `length` bytes, which `value` has.
-            let status =
-                unsafe { bpf_skb_load_bytes(self.0.cast(), offset as u32, (&raw mut value).cast(), length) };
-            (status == 0).then_some(value)
-        })
+        // SAFETY: the helper writes `length` bytes, which `copy` provides.
+        copy(|to, length| unsafe { bpf_skb_load_bytes(self.0.cast(), offset as u32, to, length) })
+    }
+
+    #[inline(always)]
+    fn read_directly<T: Pod>(&self, offset: usize) -> Option<T> {
+        read_linear(self.fields().data, self.fields().data_end, offset)
     }
 
     #[inline(always)]
@@ -106,6 +111,12 @@ impl XdpBuffer {
 impl Frame for XdpBuffer {
     #[inline(always)]
     fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        // SAFETY: the helper writes `length` bytes, which `copy` provides.
+        copy(|to, length| unsafe { bpf_xdp_load_bytes(self.context, offset as u32, to, length) })
+    }
+
+    #[inline(always)]
+    fn read_directly<T: Pod>(&self, offset: usize) -> Option<T> {
         // SAFETY: the context is valid while the program runs.
         let fields = unsafe { &*self.context };
         read_linear(fields.data, fields.data_end, offset)
