@@ -1,11 +1,12 @@
 //! What happens to one packet.
 
 use crate::{
-    ecn::NOT_ECT,
     fixed::{Probability, Ticks},
+    flows::FlowSlot,
     maps::{Counters, Shared},
-    packet::{Frame, Headers, SMALL_FRAME, TCP_SYN, WireSize},
+    packet::Frame,
     plan::{Flags, Plan},
+    summary::Summary,
 };
 
 #[repr(u8)]
@@ -55,40 +56,37 @@ pub struct Decision {
     pub backlog: Ticks,
 }
 
-/// Decides on a frame, and enters it in the queue model, the flow table and the counters.
+/// Decides on a frame, and enters it in the queue model, the flow table and the counters. Also returns
+/// its flow's slot if a signal has to be timed there.
 #[inline(always)]
-pub fn process<F: Frame + ?Sized>(
-    shared: &Shared,
+pub fn process<'a>(
+    shared: &'a Shared,
     counters: &mut Counters,
-    frame: &F,
+    frame: &(impl Frame + ?Sized),
     now: Ticks,
     random: impl Fn() -> u32,
-) -> (Decision, Headers) {
+) -> (Decision, Option<&'a FlowSlot>) {
     let (plan, generation) = shared.plans.current();
-    let headers = Headers::parse(frame, plan.flags);
-    let backlog = shared.queue.backlog(now);
-    let mut decision =
-        Decision { verdict: Verdict::Pass, reason: Reason::Law, p: Probability::ZERO, backlog };
+    let unmanaged = |reason: Reason| {
+        (Decision { verdict: Verdict::Pass, reason, p: Probability::ZERO, backlog: Ticks(0) }, None)
+    };
     if !plan.class.takes(frame.priority()) {
-        return (Decision { reason: Reason::OtherClass, ..decision }, headers);
+        return unmanaged(Reason::OtherClass);
     }
-
-    let size = WireSize::of(frame, &headers, plan);
-    let is_data =
-        headers.version != 0 && frame.bytes() > SMALL_FRAME && headers.tcp_flags & u32::from(TCP_SYN) == 0;
-    let tally = if is_data { &mut counters.data } else { &mut counters.small };
-    tally.segments += u64::from(size.segments);
-    tally.bytes += u64::from(size.bytes);
+    let packet = Summary::of(frame, plan, shared.zero.get() as u32);
+    let tally = if packet.is_data() { &mut counters.data } else { &mut counters.small };
+    tally.segments += u64::from(packet.segments);
+    tally.bytes += u64::from(packet.bytes);
     if now >= plan.expires {
-        return (Decision { reason: Reason::NoPlan, ..decision }, headers);
+        return unmanaged(Reason::NoPlan);
     }
 
-    let has_virtual_queue = plan.virtual_byte_time.0 != 0;
-    let watched = if has_virtual_queue { shared.virtual_queue.backlog(now) } else { backlog };
-    decision.p = plan.curve.at(watched);
-    (decision.verdict, decision.reason) = if headers.version == 0 {
+    let backlog = shared.queue.backlog(now);
+    let watched = if plan.has_virtual_queue() { shared.virtual_queue.backlog(now) } else { backlog };
+    let p = plan.curve.at(watched);
+    let (mut verdict, mut reason) = if !packet.is_data() && !packet.is_ip() {
         (Verdict::Pass, Reason::Control)
-    } else if !is_data && !plan.flags.has(Flags::SIGNAL_SMALL) {
+    } else if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
         // A lost SYN costs a second and the connection's ECN; a lost ACK slows nobody down.
         (Verdict::Pass, Reason::Small)
     } else if is_overloaded(plan, backlog, &random) {
@@ -96,38 +94,35 @@ pub fn process<F: Frame + ?Sized>(
     } else if watched < plan.floor {
         // With the queue about to run dry, a signal can only cost throughput.
         (Verdict::Pass, Reason::QueueShort)
-    } else if decision.p == Probability::ZERO
-        || !shared.signals.is_due(&plan.spacing, decision.p, size.segments, now, &random)
+    } else if p == Probability::ZERO
+        || !shared.signals.is_due(&plan.spacing, p, packet.segments, now, &random)
     {
         (Verdict::Pass, Reason::Law)
     } else {
-        signal(plan, &headers, decision.p, &random)
+        signal(plan, packet, p, &random)
     };
-    if decision.verdict != Verdict::Pass && !shared.plans.is_intact(generation) {
-        (decision.verdict, decision.reason) = (Verdict::Pass, Reason::NoPlan);
+    if verdict != Verdict::Pass && !shared.plans.is_intact(generation) {
+        (verdict, reason) = (Verdict::Pass, Reason::NoPlan);
     }
 
-    match decision.verdict {
-        Verdict::Pass if has_virtual_queue => {
-            shared.virtual_queue.admit(now, plan.virtual_byte_time.of(size.bytes));
+    let segments = u64::from(packet.segments);
+    match verdict {
+        Verdict::Pass if plan.has_virtual_queue() => {
+            shared.virtual_queue.admit(now, plan.virtual_byte_time.of(packet.bytes))
         }
         Verdict::Pass => {}
-        Verdict::Mark => counters.marked += u64::from(size.segments),
+        Verdict::Mark => counters.marked += segments,
         Verdict::Drop => {
-            counters.dropped += u64::from(size.segments);
-            if decision.reason == Reason::Overload {
-                counters.overload_drops += u64::from(size.segments);
-            }
+            counters.dropped += segments;
+            counters.overload_drops += if reason == Reason::Overload { segments } else { 0 };
         }
     }
-    if decision.verdict != Verdict::Drop {
-        shared.queue.admit(now, plan.byte_time.of(size.bytes));
+    let slot = if packet.is_data() { shared.flows.count(packet) } else { None };
+    let slot = slot.filter(|slot| verdict != Verdict::Pass || slot.awaits_answer());
+    if verdict != Verdict::Drop {
+        shared.queue.admit(now, plan.byte_time.of(packet.bytes));
     }
-    if is_data {
-        let wait = if plan.flags.has(Flags::NO_REAL_QUEUE) { Ticks(0) } else { backlog };
-        shared.flows.observe(frame, &headers, size.segments, decision.verdict, now, wait);
-    }
-    (decision, headers)
+    (Decision { verdict, reason, p, backlog }, slot)
 }
 
 /// Floods ignore marks, and marks cannot push TCP below about two packets a round trip.
@@ -137,10 +132,10 @@ fn is_overloaded(plan: &Plan, backlog: Ticks, random: &impl Fn() -> u32) -> bool
 }
 
 #[inline(always)]
-fn signal(plan: &Plan, headers: &Headers, p: Probability, random: &impl Fn() -> u32) -> (Verdict, Reason) {
+fn signal(plan: &Plan, packet: Summary, p: Probability, random: &impl Fn() -> u32) -> (Verdict, Reason) {
     if plan.flags.has(Flags::NEVER_MARK) {
         (Verdict::Drop, Reason::Law)
-    } else if headers.ecn != NOT_ECT {
+    } else if packet.is_ecn_capable() {
         (Verdict::Mark, Reason::Law)
     } else if p <= plan.max_drop || (u64::from(random()) * u64::from(p.0)) >> 32 < u64::from(plan.max_drop.0)
     {

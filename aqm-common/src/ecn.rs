@@ -9,10 +9,10 @@ pub const NOT_ECT: u32 = 0;
 pub const CE: u32 = 3;
 
 /// The first twelve bytes of the IP header with CE set and, for IPv4, the checksum to match: one
-/// write, so a packet is never left half changed. `None` if it carries CE already.
+/// write, so a packet is never left half changed. `None` unless it carries ECT(0) or ECT(1).
 #[inline(always)]
 pub fn with_ce<F: Frame + ?Sized>(frame: &F, headers: &Headers) -> Option<[u16; 6]> {
-    if headers.ecn == CE {
+    if headers.ecn == CE || headers.ecn == NOT_ECT {
         return None;
     }
     let mut words: [u16; 6] = frame.read(headers.network_offset as usize)?;

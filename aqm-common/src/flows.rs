@@ -7,6 +7,7 @@ use crate::{
     decision::Verdict,
     fixed::Ticks,
     packet::{Frame, Headers, TCP, TCP_CWR},
+    summary::Summary,
     word::Word,
 };
 use bytemuck::Zeroable;
@@ -35,40 +36,26 @@ impl FlowSlot {
         self.probe.set(0);
         self.owner.set(0);
     }
-}
 
-#[repr(C)]
-#[derive(Zeroable)]
-pub struct FlowTable(pub [FlowSlot; FLOW_SLOTS]);
-
-impl FlowTable {
-    /// Counts a data packet that will wait for `wait` in the queue.
     #[inline(always)]
-    pub fn observe<F: Frame + ?Sized>(
+    pub fn awaits_answer(&self) -> bool {
+        self.probe.get() != 0
+    }
+
+    /// Looks for the answer to an earlier signal, and starts the clock for a new one. The packet will
+    /// wait for `wait` in the queue.
+    #[inline(always)]
+    pub fn time_signal(
         &self,
-        frame: &F,
+        frame: &(impl Frame + ?Sized),
         headers: &Headers,
-        segments: u32,
-        verdict: Verdict,
+        verdict_bit: u64,
         now: Ticks,
         wait: Ticks,
     ) {
-        let flow = u64::from(headers.flow());
-        let slot = &self.0[(flow >> 22) as usize % FLOW_SLOTS];
-        let owner = slot.owner.get();
-        if owner != flow {
-            // Newcomers never evict, so that a stream of mice cannot push out the bulk flows.
-            if owner != 0 {
-                return;
-            }
-            slot.owner.set(flow);
-        }
-        slot.segments.set(slot.segments.get().wrapping_add(u64::from(segments)));
-
-        let probe = slot.probe.get();
+        let (probe, sequence) = (self.probe.get(), u32::from_be(headers.tcp_sequence));
         if probe != 0 {
-            let (sequence, signalled) = (u32::from_be(headers.tcp_sequence), (probe >> 32) as u32);
-            let resent = (sequence.wrapping_sub(signalled) as i32) <= 0;
+            let resent = (sequence.wrapping_sub((probe >> 32) as u32) as i32) <= 0;
             let answered =
                 if probe & AWAITS_CWR != 0 { headers.tcp_flags & u32::from(TCP_CWR) != 0 } else { resent };
             if !answered && !resent {
@@ -76,21 +63,44 @@ impl FlowTable {
             }
             let rtt = now.coarse().wrapping_sub(probe as u32) as i32;
             if answered && rtt > 0 {
-                slot.rtt.set(rtt as u64);
+                self.rtt.set(rtt as u64);
             }
-            slot.probe.set(0);
+            self.probe.set(0);
         }
-        if verdict == Verdict::Pass || headers.protocol != u32::from(TCP) {
+        if verdict_bit == Verdict::Pass.bit() || headers.protocol != u32::from(TCP) {
             return;
         }
         // A local sender learns of a drop at once, not a round trip later, but it knows its RTT.
         if let Some(micros) = frame.socket_rtt() {
             let rtt = Ticks::from_nanos(u64::from(micros) * 1000).0.saturating_sub(wait.0);
-            slot.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
+            self.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
             return;
         }
-        let awaits = if verdict == Verdict::Mark { AWAITS_CWR } else { AWAITS_RESEND };
+        let awaits = if verdict_bit == Verdict::Mark.bit() { AWAITS_CWR } else { AWAITS_RESEND };
         let departure = u64::from(Ticks(now.0 + wait.0).coarse() & !3);
-        slot.probe.set(u64::from(u32::from_be(headers.tcp_sequence)) << 32 | departure | awaits);
+        self.probe.set(u64::from(sequence) << 32 | departure | awaits);
+    }
+}
+
+#[repr(C)]
+#[derive(Zeroable)]
+pub struct FlowTable(pub [FlowSlot; FLOW_SLOTS]);
+
+impl FlowTable {
+    /// Counts a data packet, and returns its flow's slot if it has one.
+    #[inline(always)]
+    pub fn count(&self, packet: Summary) -> Option<&FlowSlot> {
+        let flow = u64::from(packet.flow());
+        let slot = &self.0[(flow >> 22) as usize % FLOW_SLOTS];
+        let owner = slot.owner.get();
+        if owner != flow {
+            // Newcomers never evict, so that a stream of mice cannot push out the bulk flows.
+            if owner != 0 {
+                return None;
+            }
+            slot.owner.set(flow);
+        }
+        slot.segments.set(slot.segments.get().wrapping_add(u64::from(packet.segments)));
+        Some(slot)
     }
 }

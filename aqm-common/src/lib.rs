@@ -14,5 +14,6 @@ pub mod packet;
 pub mod plan;
 pub mod queue;
 pub mod spacing;
+pub mod summary;
 pub mod trace;
 pub mod word;

@@ -18,6 +18,8 @@ pub struct Shared {
     pub signals: SignalMemory,
     _rest_of_cache_line: [u64; 4],
     pub trace: TraceGate,
+    /// Never written; see `Headers::blurred`.
+    pub zero: Word,
     pub plans: PlanRing,
     pub flows: FlowTable,
 }

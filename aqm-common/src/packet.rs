@@ -2,7 +2,7 @@
 //!
 //! Headers are read as aligned words, not as structs of bytes: BPF would load those byte by byte.
 
-use crate::plan::{Flags, Plan};
+use crate::plan::Flags;
 use bytemuck::Pod;
 
 const ETHERNET_LEN: usize = 14;
@@ -24,9 +24,6 @@ const MAX_EXTENSION_HEADERS: usize = 4;
 
 pub const TCP_SYN: u8 = 0x02;
 pub const TCP_CWR: u8 = 0x80;
-
-/// Frames up to this size are taken for ACKs, DNS, voice and the like.
-pub const SMALL_FRAME: u32 = 160;
 
 /// A packet as one of the hooks, or a test, presents it.
 pub trait Frame {
@@ -95,14 +92,12 @@ fn read<const PLAIN: bool, T: Pod>(frame: &(impl Frame + ?Sized), offset: usize)
 impl Headers {
     #[inline(always)]
     pub fn parse(frame: &(impl Frame + ?Sized), flags: Flags) -> Self {
-        if let Some(headers) = Self::parse_plain(frame, flags) {
-            return headers;
-        }
         Self::parse_any(frame, flags).unwrap_or_default()
     }
 
+    /// The same as `parse`, for the packets for which it gives anything.
     #[inline(always)]
-    fn parse_plain(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
+    pub(crate) fn parse_plain(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
         if flags.has(Flags::NO_LINK_HEADER) {
             return None;
         }
@@ -184,7 +179,11 @@ impl Headers {
     }
 
     #[inline(always)]
-    fn with_transport<const PLAIN: bool>(mut self, frame: &(impl Frame + ?Sized), offset: usize) -> Option<Self> {
+    fn with_transport<const PLAIN: bool>(
+        mut self,
+        frame: &(impl Frame + ?Sized),
+        offset: usize,
+    ) -> Option<Self> {
         if self.protocol == u32::from(TCP) {
             let [ports, sequence, _, control] = read::<PLAIN, [u32; 4]>(frame, offset)?;
             let control = u32::from_be(control);
@@ -199,12 +198,30 @@ impl Headers {
         Some(self)
     }
 
-    /// A hash of addresses and ports, never zero.
+    /// The same headers, since `zero` is zero. But the verifier cannot know that, so it forgets which
+    /// way through the parser it came, and checks the rest of the program once, not once for each.
+    #[inline(always)]
+    #[must_use]
+    pub fn blurred(self, zero: u32) -> Self {
+        Self {
+            version: self.version ^ zero,
+            network_offset: self.network_offset ^ zero,
+            payload_offset: self.payload_offset ^ zero,
+            ecn: self.ecn ^ zero,
+            protocol: self.protocol ^ zero,
+            ports: self.ports ^ zero,
+            addresses: self.addresses ^ zero,
+            tcp_flags: self.tcp_flags ^ zero,
+            tcp_sequence: self.tcp_sequence ^ zero,
+        }
+    }
+
+    /// A hash of addresses and ports.
     #[inline(always)]
     pub fn flow(&self) -> u32 {
         let key = u64::from(self.addresses) << 32 | u64::from(self.ports);
         let mixed = (key ^ key >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (mixed >> 32) as u32 | 1
+        (mixed >> 32) as u32
     }
 }
 
@@ -227,25 +244,5 @@ fn skip_link_headers(frame: &(impl Frame + ?Sized)) -> Option<(u16, usize)> {
         PPP_IPV4 => Some((ETHER_IPV4, offset + 8)),
         PPP_IPV6 => Some((ETHER_IPV6, offset + 8)),
         _ => None,
-    }
-}
-
-/// What a packet becomes on the wire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct WireSize {
-    pub segments: u32,
-    pub bytes: u32,
-}
-
-impl WireSize {
-    #[inline(always)]
-    pub fn of<F: Frame + ?Sized>(frame: &F, headers: &Headers, plan: &Plan) -> Self {
-        let (length, step) = (frame.bytes(), frame.segment_payload());
-        if step == 0 {
-            return Self { segments: 1, bytes: (length + plan.overhead).max(plan.min_frame) };
-        }
-        // The kernel's own count is zero for packets from guests, so count from the size.
-        let segments = (length.saturating_sub(headers.payload_offset).saturating_sub(1) / step) + 1;
-        Self { segments, bytes: length + (segments - 1) * headers.payload_offset + segments * plan.overhead }
     }
 }

@@ -33,6 +33,19 @@ pub struct Plan {
     pub packet_time: Ticks,
 }
 
+impl Plan {
+    #[inline(always)]
+    pub const fn has_virtual_queue(&self) -> bool {
+        self.virtual_byte_time.0 != 0
+    }
+
+    /// How long a packet really waits behind this backlog.
+    #[inline(always)]
+    pub const fn wait(&self, backlog: Ticks) -> Ticks {
+        if self.flags.has(Flags::NO_REAL_QUEUE) { Ticks(0) } else { backlog }
+    }
+}
+
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Flags(u32);

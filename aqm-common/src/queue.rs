@@ -14,7 +14,7 @@ pub struct QueueModel {
 impl QueueModel {
     #[inline(always)]
     pub fn backlog(&self, now: Ticks) -> Ticks {
-        Ticks(self.empty_at.get().saturating_sub(now.0))
+        Ticks(self.empty_at.get().max(now.0) - now.0)
     }
 
     /// Adds a packet that takes `cost` to send.

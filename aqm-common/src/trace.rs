@@ -1,7 +1,7 @@
 //! Which decisions are traced, and the record that travels through aya-log.
 
 use crate::{
-    decision::{Decision, Verdict},
+    decision::Decision,
     fixed::{Probability, Ticks},
     packet::{Frame, Headers},
     plan::Plan,
@@ -26,8 +26,8 @@ pub struct TraceGate {
 
 impl TraceGate {
     #[inline(always)]
-    pub fn wants(&self, verdict: Verdict) -> bool {
-        self.verdicts.get() & verdict.bit() != 0
+    pub fn wants(&self, verdict_bit: u64) -> bool {
+        self.verdicts.get() & verdict_bit != 0
     }
 
     /// Spends the budget for one event, if there is any left.

@@ -9,7 +9,7 @@ use aya_ebpf::{
     },
 };
 use bytemuck::Pod;
-use core::ffi::c_void;
+use core::{ffi::c_void, mem::MaybeUninit};
 
 pub trait MarkableFrame: Frame {
     /// Overwrites header bytes. If the kernel is out of memory the packet goes on unchanged.
@@ -28,8 +28,10 @@ fn read_linear<T: Pod>(start: u32, end: u32, offset: usize) -> Option<T> {
 /// Has a helper fill a value, given its address and size.
 #[inline(always)]
 fn copy<T: Pod>(helper: impl FnOnce(*mut c_void, u32) -> i64) -> Option<T> {
-    let mut value = T::zeroed();
-    (helper((&raw mut value).cast(), size_of::<T>() as u32) == 0).then_some(value)
+    // Zeroing it first would be a byte loop, which the verifier unrolls.
+    let mut value = MaybeUninit::<T>::uninit();
+    // SAFETY: on success the helper has written every byte, and any bytes make a `Pod`.
+    (helper(value.as_mut_ptr().cast(), size_of::<T>() as u32) == 0).then(|| unsafe { value.assume_init() })
 }
 
 pub struct SocketBuffer(pub *mut __sk_buff);

@@ -6,6 +6,7 @@ use aqm_common::{
     ecn::with_ce,
     fixed::Ticks,
     maps::{Counters, Shared},
+    packet::Headers,
     trace::TraceRecord,
     word::Word,
 };
@@ -27,15 +28,12 @@ static BASELINE: Array<Word> = Array::with_max_entries(1, 0);
 /// `TC_ACT_UNSPEC` is also `TCX_NEXT`: programs after ours see every packet that we let through.
 #[classifier]
 pub fn aqm_tc(context: TcContext) -> i32 {
-    if handle(&SocketBuffer(context.skb.skb)) == Verdict::Drop { TC_ACT_SHOT } else { TC_ACT_UNSPEC }
+    if handle(&SocketBuffer(context.skb.skb)) { TC_ACT_SHOT } else { TC_ACT_UNSPEC }
 }
 
 #[xdp(frags)]
 pub fn aqm_xdp(context: XdpContext) -> u32 {
-    match handle(&XdpBuffer::new(context.ctx)) {
-        Verdict::Drop => xdp_action::XDP_DROP,
-        _ => xdp_action::XDP_PASS,
-    }
+    if handle(&XdpBuffer::new(context.ctx)) { xdp_action::XDP_DROP } else { xdp_action::XDP_PASS }
 }
 
 /// The least that any queue model must do. The benchmark measures the other programs against it.
@@ -47,25 +45,38 @@ pub fn aqm_baseline(_context: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
+/// Says whether to drop the frame.
 #[inline(always)]
-fn handle(frame: &impl MarkableFrame) -> Verdict {
+fn handle(frame: &impl MarkableFrame) -> bool {
     let now = clock();
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
-        return Verdict::Pass;
+        return false;
     };
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
     // SAFETY: the helper has no preconditions.
-    let (decision, headers) = process(shared, counters, frame, now, || unsafe { bpf_get_prandom_u32() });
-    if shared.trace.wants(decision.verdict) && shared.trace.admits(now) {
-        log(&TraceRecord::new(frame, &headers, &decision, shared.plans.current().0, now));
+    let (decision, timed) = process(shared, counters, frame, now, || unsafe { bpf_get_prandom_u32() });
+    if decision.verdict == Verdict::Pass && timed.is_none() && !shared.trace.wants(Verdict::Pass.bit()) {
+        return false;
     }
-    if decision.verdict == Verdict::Mark
+
+    // The few packets that get here are parsed in full. As in `Headers::blurred`, the verifier checks
+    // this once, not once for each verdict.
+    let (plan, zero) = (shared.plans.current().0, shared.zero.get());
+    let verdict = decision.verdict.bit() ^ zero;
+    let headers = Headers::parse(frame, plan.flags).blurred(zero as u32);
+    if let Some(slot) = timed {
+        slot.time_signal(frame, &headers, verdict, now, plan.wait(decision.backlog));
+    }
+    if shared.trace.wants(verdict) && shared.trace.admits(now) {
+        aqm_log(&TraceRecord::new(frame, &headers, &decision, plan, now));
+    }
+    if verdict == Verdict::Mark.bit()
         && let Some(header) = with_ce(frame, &headers)
     {
         frame.write(headers.network_offset as usize, header);
     }
-    decision.verdict
+    verdict == Verdict::Drop.bit()
 }
 
 #[inline(always)]
@@ -74,10 +85,16 @@ fn clock() -> Ticks {
     Ticks::from_nanos(unsafe { bpf_ktime_get_ns() })
 }
 
-/// One binary argument keeps the program small; the daemon makes text or JSON of it.
+/// One binary argument keeps the program small; the daemon makes text or JSON of it. The function is
+/// exported because the verifier checks a global function once, and any other at each way to it.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn log(record: &TraceRecord) {
-    aya_log_ebpf::info!((), target: "aqm", "{:x}", bytemuck::bytes_of(record));
+extern "C" fn aqm_log(record: *const TraceRecord) -> i32 {
+    // SAFETY: the verifier proves that the pointer is null or points to a whole record.
+    if let Some(record) = unsafe { record.as_ref() } {
+        aya_log_ebpf::info!((), target: "aqm", "{:x}", bytemuck::bytes_of(record));
+    }
+    0
 }
 
 #[panic_handler]

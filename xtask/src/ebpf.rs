@@ -67,10 +67,14 @@ impl Toolchain {
     fn cargo<'a>(self, shell: &'a Shell, subcommand: &str) -> Cmd<'a> {
         let home = std::env::home_dir().unwrap_or_default().join(".cargo");
         let registry = std::env::var_os("CARGO_HOME").map_or(home, PathBuf::from).join("registry/src");
-        let mut flags: Vec<String> =
-            ["--cfg=bpf_target_arch=\"x86_64\"", "-Clink-arg=--btf", "-Ctarget-cpu=v3"]
-                .map(Into::into)
-                .into();
+        let mut flags: Vec<String> = [
+            "--cfg=bpf_target_arch=\"x86_64\"",
+            "-Clink-arg=--btf",
+            "-Clink-arg=--export=aqm_log",
+            "-Ctarget-cpu=v3",
+        ]
+        .map(Into::into)
+        .into();
         // BTF records source paths, which must not depend on the machine.
         flags.push(format!("--remap-path-prefix={}=aqm", root().display()));
         for source in fs::read_dir(registry).into_iter().flatten().flatten() {

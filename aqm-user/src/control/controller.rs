@@ -40,6 +40,7 @@ pub struct Measurement {
     pub elapsed: Seconds,
     pub arrivals: Counters,
     pub backlog: Ticks,
+    pub overflowed: bool,
     pub flows: Option<FlowCount>,
     pub rtt: Option<Seconds>,
 }
@@ -113,6 +114,7 @@ impl Controller {
         let sample = Sample {
             queue: Scale::at(self.link.capacity).packets(measured.backlog),
             arrival: PacketRate(self.traffic.bytes_per_second() / packet_bytes),
+            overflowed: measured.overflowed,
             ecn_share: self.traffic.ecn_share(),
         };
         let elapsed = if measured.elapsed > FREEZE { self.link.period } else { measured.elapsed };

@@ -60,7 +60,7 @@ impl Guards {
             (self.is_overloaded() && policy.may_mark).then(|| overload(set_point)),
             link.queue_is_virtual.then_some(Ceiling { start: buffer, end: buffer }),
         ];
-        ceilings.into_iter().flatten().min_by(|left, right| left.start.0.total_cmp(&right.start.0))
+        Ceiling::lowest(ceilings)
     }
 }
 

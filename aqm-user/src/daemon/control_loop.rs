@@ -254,10 +254,11 @@ impl ControlLoop {
         let elapsed = Seconds((now - std::mem::replace(&mut self.last_tick, now)).as_secs_f64());
         let arrivals = counters.zip(std::mem::replace(&mut self.counters, counters), u64::saturating_sub);
         let shared = self.program.shared();
-        let backlog = port.measure(&shared.queue, elapsed, &self.controller.tuning)?;
+        let (backlog, overflowed) = port.measure(&shared.queue, elapsed, &self.controller.tuning)?;
         self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
-        let mut plan = self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, flows, rtt });
+        let mut plan =
+            self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt });
 
         // Packets that are never dropped must not run up a debt that TCP would pay for long after.
         let buffer = self.controller.virtual_buffer();

@@ -119,16 +119,22 @@ impl Port {
         }
     }
 
-    /// The backlog. Where there is a real queue, it is sampled and the model is corrected from it.
-    pub fn measure(&mut self, model: &QueueModel, elapsed: Seconds, tuning: &Tuning) -> Result<Ticks> {
+    /// The backlog, and whether the qdisc has dropped since the sample before. Where there is a real queue, it is sampled and the model is corrected from it.
+    pub fn measure(
+        &mut self,
+        model: &QueueModel,
+        elapsed: Seconds,
+        tuning: &Tuning,
+    ) -> Result<(Ticks, bool)> {
         let before = model.backlog(kernel::now());
         let sample = self.bottleneck.sample(&mut self.netlink, &self.link)?;
         let now = kernel::now();
         let modelled = u64::midpoint(before.0, model.backlog(now).0);
         if self.bottleneck.queue == Queue::Virtual {
-            return Ok(Ticks(modelled));
+            return Ok((Ticks(modelled), false));
         }
         let stats = sample.as_ref().map(|node| node.stats).unwrap_or_default();
+        let overflowed = self.last_sample.as_ref().is_some_and(|last| last.stats.drops != stats.drops);
         let overhead = u64::from(self.bottleneck.shaping.overhead);
         let on_wire = |bytes: u64, packets: u32| bytes + overhead * u64::from(packets);
         match (std::mem::replace(&mut self.last_sample, sample), &self.last_sample) {
@@ -158,7 +164,7 @@ impl Port {
         let error = real.0 as i64 - modelled as i64;
         let is_noise = error.unsigned_abs() < time_for(2 * u64::from(self.link.max_frame_bytes())).0;
         model.shift(now, if is_noise { error / NOISE_GAIN } else { error });
-        Ok(real)
+        Ok((real, overflowed))
     }
 
     /// Adds to a plan what follows from the interface.

@@ -60,6 +60,7 @@ pub struct Stats {
     pub sent_packets: u32,
     pub backlog_bytes: u32,
     pub backlog_packets: u32,
+    pub drops: u32,
 }
 
 impl Node {
@@ -94,7 +95,8 @@ impl Stats {
         match part {
             TcStats2::Basic(sent) => (self.sent_bytes, self.sent_packets) = (sent.bytes, sent.packets),
             TcStats2::Queue(queue) => {
-                (self.backlog_bytes, self.backlog_packets) = (queue.backlog, queue.qlen)
+                (self.backlog_bytes, self.backlog_packets, self.drops) =
+                    (queue.backlog, queue.qlen, queue.drops)
             }
             _ => {}
         }

@@ -1,25 +1,29 @@
-//! Delay without netem: packets from one TUN device are held, then written to another.
+//! Delay without netem: what is routed into one TUN device comes out of another, a fixed time later.
+//!
+//! Packets are not read from the first device but captured on it. The kernel then stamps them and
+//! holds them in the capturing socket, so the relay wakes once for a packet, when it is due.
 
 use super::namespace::Namespace;
 use crate::kernel::ethtool::interface_request;
 use anyhow::{Context, Result};
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::{
+    net::if_::if_nametoindex,
+    sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt},
+};
+use socket2::{Domain, Socket, Type};
 use std::{
-    collections::VecDeque,
     fs::File,
-    io::{self, Read, Write},
-    os::{
-        fd::{AsFd, AsRawFd},
-        unix::fs::OpenOptionsExt,
-    },
+    io::{self, IoSliceMut, Write},
+    os::{fd::AsRawFd, unix::fs::OpenOptionsExt},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     thread::JoinHandle,
-    time::{Duration, Instant},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
+const HELD_BYTES: usize = 256 << 20;
 const LOOK_FOR_STOP: Duration = Duration::from_millis(50);
 
 /// Makes a TUN device, which lasts as long as the file is open.
@@ -47,13 +51,21 @@ struct State {
 pub struct DelayLine {
     state: Arc<State>,
     thread: Option<JoinHandle<()>>,
+    _entrance: File,
 }
 
 impl DelayLine {
-    pub fn start(from: File, to: File, delay: Duration) -> Self {
+    /// Makes the two devices, each given by namespace and name, and brings them up.
+    pub fn start(entrance: (&Namespace, &str), exit: (&Namespace, &str), delay: Duration) -> Result<Self> {
+        let (device, to) = (open_tun(entrance.0, entrance.1)?, open_tun(exit.0, exit.1)?);
+        for (namespace, name) in [entrance, exit] {
+            namespace.batch("ip", &format!("link set {name} up"))?;
+        }
+        let from = entrance.0.within(|| capture(entrance.1))?;
         let state = Arc::new(State::default());
         let shared = state.clone();
-        Self { state, thread: Some(std::thread::spawn(move || relay(&from, &to, delay, &shared))) }
+        let thread = Some(std::thread::spawn(move || relay(&from, &to, delay, &shared)));
+        Ok(Self { state, thread, _entrance: device })
     }
 
     /// The most that a packet has been late by since the last call.
@@ -62,27 +74,41 @@ impl DelayLine {
     }
 }
 
-fn relay(mut from: &File, mut to: &File, delay: Duration, state: &State) {
+fn capture(device: &str) -> Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None).context("the kernel needs packet sockets")?;
+    setsockopt(&socket, sockopt::RcvBufForce, &HELD_BYTES)?;
+    setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+    socket.set_read_timeout(Some(LOOK_FOR_STOP))?;
+    // SAFETY: all zeroes are a valid `sockaddr_ll`.
+    let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
+    address.sll_family = libc::AF_PACKET as u16;
+    address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+    address.sll_ifindex = if_nametoindex(device)? as i32;
+    // SAFETY: the address is as long as we say.
+    let status =
+        unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32) };
+    if status == 0 { Ok(socket) } else { Err(io::Error::last_os_error().into()) }
+}
+
+fn relay(from: &Socket, mut to: &File, delay: Duration, state: &State) {
     super::hurry();
-    let mut held: VecDeque<(Instant, Vec<u8>)> = VecDeque::new();
-    let mut buffer = vec![0; 1 << 16];
+    let (mut packet, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(libc::timespec));
     while !state.stop.load(Relaxed) {
-        let mut now = Instant::now();
-        while let Some((due, packet)) = held.front().filter(|(due, _)| *due <= now) {
-            state.worst_lateness_micros.fetch_max((now - *due).as_micros() as u64, Relaxed);
-            let _ = to.write(packet);
-            held.pop_front();
-            now = Instant::now();
-        }
-        let wait = held.front().map_or(LOOK_FOR_STOP, |(due, _)| (*due - now).min(LOOK_FOR_STOP));
-        if ppoll(&mut [PollFd::new(from.as_fd(), PollFlags::POLLIN)], Some(wait.into()), None) == Ok(1) {
-            match from.read(&mut buffer) {
-                Ok(length) => held.push_back((Instant::now() + delay, buffer[..length].into())),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                // The device has been deleted.
-                Err(_) => return,
-            }
-        }
+        let mut parts = [IoSliceMut::new(&mut packet)];
+        let Ok(message) = recvmsg::<()>(from.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
+        else {
+            continue;
+        };
+        let Some(ControlMessageOwned::ScmTimestampns(stamp)) =
+            message.cmsgs().ok().and_then(|mut all| all.next())
+        else {
+            continue;
+        };
+        let (length, due) = (message.bytes, UNIX_EPOCH + Duration::from(stamp) + delay);
+        // The bound matters only if somebody sets the clock back.
+        std::thread::sleep(due.duration_since(SystemTime::now()).unwrap_or_default().min(delay));
+        state.worst_lateness_micros.fetch_max(due.elapsed().unwrap_or_default().as_micros() as u64, Relaxed);
+        let _ = to.write(&packet[..length]);
     }
 }
 

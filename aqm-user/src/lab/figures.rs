@@ -15,7 +15,9 @@ const SETTLED_FOR: f64 = 2.0;
 /// A longer gap between samples means that the machine paused.
 const PAUSE: f64 = 0.1;
 /// The delay line is behind when a packet is this many seconds late, and a tenth of the round trip.
-const LATE: f64 = 0.005;
+const LATE: f64 = 0.01;
+/// The share of the time for which the link may send nothing although packets wait.
+const STALLED: f64 = 0.01;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Figures {
@@ -152,7 +154,19 @@ impl Recording {
             .map(|sample| sample.lateness.as_secs_f64())
             .fold(0.0, f64::max);
         let is_late = lateness > LATE.max(scenario.groups[0].rtt.0 / 10.0);
+        // While packets wait, the link must be sending. If it is not, its timer did not get the CPU.
+        let waiting = self
+            .queue_during(window)
+            .windows(2)
+            .filter(|pair| pair.iter().all(|sample| delay(scenario, sample) > pair[1].time - pair[0].time));
+        let missed = |pair: &[QueueSample]| {
+            let sent = (pair[1].stats.sent_bytes - pair[0].stats.sent_bytes) as f64;
+            pair[1].time - pair[0].time - sent / scenario.rate_at(pair[0].time).bytes_per_second()
+        };
+        let stalled = waiting.map(missed).sum::<f64>() / (window.end - window.start);
         let flags = [
+            (stalled > STALLED)
+                .then(|| format!("the link stood still for {:.1} % of the time", 100.0 * stalled)),
             (pause > PAUSE).then(|| format!("the machine paused for {:.0} ms", pause * 1e3)),
             is_late.then(|| format!("the delay line fell {:.0} ms behind", lateness * 1e3)),
         ];

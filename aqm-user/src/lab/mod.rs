@@ -5,7 +5,7 @@
 
 pub mod builtin;
 pub mod contender;
-mod delay_line;
+pub mod delay_line;
 pub mod figures;
 pub mod namespace;
 pub mod network;
@@ -32,8 +32,8 @@ use std::{
 };
 
 /// The packets a second, and the runs, that one CPU carries without disturbing the figures.
-const PACKETS_PER_CPU: f64 = 15_000.0;
-const RUNS_PER_CPU: f64 = 8.0;
+const PACKETS_PER_CPU: f64 = 10_000.0;
+const RUNS_PER_CPU: f64 = 6.0;
 /// The time that each daemon of a wave gets to start before the traffic does.
 const START_UP: Duration = Duration::from_millis(250);
 

@@ -6,7 +6,7 @@
 //! the same feedback loop as a delay each way, for a third of the relayed packets.
 
 use super::{
-    delay_line::{DelayLine, open_tun},
+    delay_line::DelayLine,
     namespace::Namespace,
     scenario::{Group, Scenario, Setup},
 };
@@ -82,8 +82,12 @@ impl Network {
             let (address, device) = (sender_address(index), format!("group{index}"));
             let sender = if group.local { entry.clone() } else { host()? };
             let (ack_in, ack_out) = (format!("from-line{index}"), format!("to-line{index}"));
-            let (from, to) = (open_tun(exit, &ack_out)?, open_tun(&sender, &ack_in)?);
-            let mut lines = format!("link set lo up\naddress add {address} dev lo\nlink set {ack_in} up\n");
+            network.delay_lines.push(DelayLine::start(
+                (exit, &ack_out),
+                (&sender, &ack_in),
+                group.rtt.duration(),
+            )?);
+            let mut lines = format!("link set lo up\naddress add {address} dev lo\n");
             if !group.local {
                 lines += &format!("{}route add 198.19.0.0/24 dev {OUT}\n", veth(OUT, &device, entry));
             }
@@ -92,13 +96,7 @@ impl Network {
             if !group.local {
                 entry.batch("ip", &format!("link set {device} up"))?;
             }
-            exit.batch(
-                "ip",
-                &format!(
-                    "link set {ack_out} up mtu {mtu} txqueuelen 10000\nroute add {address} dev {ack_out}"
-                ),
-            )?;
-            network.delay_lines.push(DelayLine::start(from, to, group.rtt.duration()));
+            exit.batch("ip", &format!("link set {ack_out} mtu {mtu}\nroute add {address} dev {ack_out}"))?;
             network.senders.push(sender);
         }
         for (link, node) in scenario.links.iter().zip(&network.nodes) {

@@ -126,11 +126,13 @@ pub struct Sample {
     pub arrival: PacketRate,
     /// The share of recent signals that could be marks, from 0 to 1.
     pub ecn_share: f64,
+    /// The qdisc itself has dropped since the sample before.
+    pub overflowed: bool,
 }
 
 impl Sample {
     /// A sample of traffic that is all ECN-capable.
     pub fn new(queue: f64, arrival: f64) -> Self {
-        Self { queue: Packets(queue), arrival: PacketRate(arrival), ecn_share: 1.0 }
+        Self { queue: Packets(queue), arrival: PacketRate(arrival), ecn_share: 1.0, overflowed: false }
     }
 }

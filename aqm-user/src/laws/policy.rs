@@ -43,6 +43,12 @@ pub struct Ceiling {
     pub end: Packets,
 }
 
+impl Ceiling {
+    pub fn lowest(ceilings: impl IntoIterator<Item = Option<Self>>) -> Option<Self> {
+        ceilings.into_iter().flatten().min_by(|left, right| left.start.0.total_cmp(&right.start.0))
+    }
+}
+
 /// p = sat(`p` + `slope`·(q − `q`)).
 #[derive(Clone, Copy, Debug)]
 pub struct Line {

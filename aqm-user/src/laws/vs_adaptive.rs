@@ -1,86 +1,174 @@
+//! This project's sliding-mode law. `docs/vs-adaptive.md` gives the reasoning.
+//!
+//! A packet is signalled when S = bias + K·e − p̂ is positive, where p̂ is the level of the signals of
+//! the last round trip, whose effect the queue cannot show yet. The kernel keeps p̂ and tests S for
+//! each packet. This file sets K from the traffic, and moves the bias until the mean error is zero.
+
 use super::{Ceiling, Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, Spread};
-use crate::units::{Packets, Seconds};
+use crate::{
+    estimate::Average,
+    units::{Packets, Seconds},
+};
+use std::f64::consts::LN_2;
 
 pub const SCHEME: Scheme = Scheme {
     name: "vs-adaptive",
-    summary: "sliding mode that allows for the feedback delay; nothing to tune",
+    summary: "sliding mode that allows for the delay; nothing to tune",
     source: "this project",
     keys: &[
         Key::new("gain", Domain::Positive, "0.5", "share of a queue error that is answered at once"),
-        Key::new("memory", Domain::Positive, "1", "round trips for which a signal counts as in flight"),
-        Key::new("reset", Domain::Positive, "4", "round trips in which the bias removes an offset"),
-        Key::new("lift", Domain::NotNegative, "0.25", "how far the surface may rise above the target"),
-        Key::new("max_drop", Domain::Fraction, "0.15", "the most that the law drops"),
-        Key::new("dmin", Domain::Positive, "1.5", ""),
-        Key::new("idle", Domain::NotNegative, "1", ""),
-        Key::new("width", Domain::NotNegative, "0.5", ""),
+        Key::new("memory", Domain::Positive, "1; 5 on a virtual queue", "round trips that a signal counts as in flight"),
+        Key::new("reset", Domain::Positive, "4", "memories in which the bias removes an offset"),
+        Key::new("lift", Domain::NotNegative, "1", "targets by which the surface may rise above the target"),
+        Key::new("max_drop", Domain::Fraction, "0.15", "the most that signals drop; beyond, the ceiling does"),
     ],
-    build: |given| Box::new(VsAdaptive { given, bias: 0.0, squeeze: 0.0, arrival: 0.0, far_above: 0.0, far_below: 0.0 }),
+    build: |given| Box::new(VsAdaptive { given, ..VsAdaptive::default() }),
 };
 
+/// The share of its window that a flow gives up for a signal: between CUBIC's 0.3 and Reno's 0.5.
+const BACK_OFF: f64 = 0.4;
+/// However small the windows, a signal takes about this many packets out of the pipe.
+const MIN_RELIEF: f64 = 1.5;
+/// The queue moves in whole packets, so a lower mean cannot be held on a full link.
+const MIN_TARGET: f64 = 2.0;
+/// Senders that react have done so after this many round trips.
+const PATIENCE: f64 = 3.0;
+/// The ceiling starts at this many targets, and is squeezed down by at most `MAX_SQUEEZE` of them.
+const CEILING: f64 = 2.0;
+const MAX_SQUEEZE: f64 = 1.5;
+/// How long an overflow of the qdisc is remembered.
+const BUFFER_MEMORY: Seconds = Seconds(5.0);
+
+#[derive(Default)]
 struct VsAdaptive {
     given: Constants,
     bias: f64,
+    /// In targets. Above zero only while signals alone cannot hold the target.
     squeeze: f64,
-    arrival: f64,
+    arrival: Average,
+    /// For how many round trips the queue has been far from the surface.
     far_above: f64,
     far_below: f64,
+    /// The backlog at which the qdisc overflowed, and how long ago.
+    buffer: Option<(Packets, Seconds)>,
+}
+
+struct Gains {
+    target: f64,
+    rtt: f64,
+    /// The packets that one round trip holds.
+    pipe: f64,
+    /// K, per packet of error.
+    slope: f64,
+    gain: f64,
+    memory: f64,
+    reset: f64,
+    lift: f64,
+    max_drop: f64,
+}
+
+impl Gains {
+    fn new(given: &Constants, link: &Nominal) -> Self {
+        let rtt = link.rtt.middle().max(link.period.0).max(2.0 * MIN_TARGET / link.capacity.0);
+        let pipe = link.capacity.0 * rtt;
+        let relief = (BACK_OFF * pipe / link.flows.middle()).max(MIN_RELIEF);
+        // A virtual queue integrates the excess window, where a real one only shows it.
+        let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.0 });
+        let gain = given.or("gain", 0.5);
+        Self {
+            target: link.target.0.max(MIN_TARGET),
+            rtt,
+            pipe,
+            slope: gain / (relief * pipe * memory),
+            gain,
+            memory,
+            reset: given.or("reset", 4.0),
+            lift: given.or("lift", 1.0),
+            max_drop: given.or("max_drop", 0.15),
+        }
+    }
+
+    /// The bias beyond which more signals achieve nothing: all packets marked, or `max_drop` dropped.
+    fn most(&self, sample: &Sample) -> f64 {
+        self.max_drop + (1.0 - self.max_drop) * sample.ecn_share
+    }
+}
+
+impl VsAdaptive {
+    fn ceiling(&self, gains: &Gains, sample: &Sample) -> Option<Ceiling> {
+        let overload = (self.bias >= gains.most(sample) / 2.0).then(|| {
+            let start = gains.target * (CEILING - self.squeeze);
+            Ceiling { start: Packets(start), end: Packets(start + (gains.target / 2.0).max(MIN_TARGET)) }
+        });
+        // A full buffer drops SYNs too, which costs those flows their ECN. So we keep room for them.
+        let headroom = self.buffer.map(|(full, _)| Ceiling { start: Packets(0.8 * full.0), end: Packets(0.9 * full.0) });
+        Ceiling::lowest([overload, headroom])
+    }
+
+    fn watch_buffer(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
+        // Drops at a short queue are those of an AQM below us, not an overflow.
+        if sample.overflowed && sample.queue.0 > 1.5 * gains.target {
+            let highest = self.buffer.map_or(0.0, |(full, _)| full.0).max(sample.queue.0);
+            self.buffer = Some((Packets(highest), Seconds(0.0)));
+        }
+        let older = |(full, age): (Packets, Seconds)| (full, Seconds(age.0 + link.period.0));
+        self.buffer = self.buffer.map(older).filter(|(_, age)| *age < BUFFER_MEMORY);
+    }
+
+    fn adapt(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
+        let Gains { target, pipe, slope, .. } = *gains;
+        let (queue, rounds) = (sample.queue.0, link.period.0 / gains.rtt);
+        let step = (rounds / (gains.reset * gains.memory)).min(1.0);
+        // An empty queue hides how far the windows are too small. The missing rate shows it.
+        self.arrival.update(sample.arrival.0, link.period, Seconds(gains.rtt));
+        let is_dry = queue < 1.0 && !link.queue_is_virtual;
+        let shortfall = if is_dry { (pipe - self.arrival.get() * gains.rtt).max(0.0) } else { 0.0 };
+        let error = queue - target - shortfall;
+
+        let surface = target - self.bias.min(0.0) / slope;
+        self.far_above = if queue > surface + target { self.far_above + rounds } else { 0.0 };
+        self.far_below = if queue < target / 4.0 { self.far_below + rounds } else { 0.0 };
+        if self.squeeze > 0.0 || (self.bias >= gains.most(sample) && error > 0.0) {
+            self.squeeze = (self.squeeze + step * (error / target).clamp(-1.0, 1.0)).clamp(0.0, MAX_SQUEEZE);
+            self.bias = gains.most(sample);
+        } else {
+            // The second term is TCP's own response: windows go as 1/√p.
+            self.bias += step * error * (slope + 2.0 * self.bias.max(0.0) / pipe);
+        }
+        // The reaching law. Far from the surface the model is wrong (a flood, a crowd that has just
+        // come or gone), so the bias doubles or halves each round trip until the queue is back.
+        if self.far_above > PATIENCE * gains.memory {
+            self.bias += LN_2 * rounds / gains.memory * self.bias.max(1.0 / pipe);
+        } else if self.far_below > PATIENCE && self.bias > 0.0 {
+            self.squeeze = 0.0;
+            self.bias -= LN_2 * rounds * self.bias;
+        }
+    }
 }
 
 impl Law for VsAdaptive {
     fn step(&mut self, link: &Nominal, sample: &Sample) -> Policy {
-        let g = &self.given;
-        let (c, q) = (link.capacity.0, sample.queue.0);
-        let target = link.target.0.max(2.0);
-        let rtt = link.rtt.middle().max(link.period.0).max(4.0 / c);
-        let dt = link.period.0 / rtt;
-        let pipe = c * rtt;
-        let relief = (0.4 * pipe / link.flows.middle()).max(g.or("dmin", 1.5));
-        let memory = g.or("memory", if link.queue_is_virtual { 4.0 } else { 1.0 });
-        let slope = g.or("gain", 0.5) / (relief * pipe * memory);
-        let max_drop = g.or("max_drop", 0.15);
-        let most = max_drop + (1.0 - max_drop) * sample.ecn_share;
-        let least = -slope * g.or("lift", 0.25) * target;
-        self.bias = self.bias.clamp(least, most);
-
-        let ceiling = (self.bias >= most / 2.0).then(|| {
-            let start = target * (2.0 - self.squeeze);
-            Ceiling { start: Packets(start), end: Packets(start + (g.or("width", 0.5) * target).max(2.0)) }
-        });
+        let gains = Gains::new(&self.given, link);
+        self.bias = self.bias.clamp(-gains.slope * gains.lift * gains.target, gains.most(sample));
+        self.watch_buffer(link, &gains, sample);
         let policy = Policy {
-            spread: Spread::Sliding(Seconds(memory * rtt)),
-            max_drop,
-            ceiling,
-            ..Shape::line(Line::through(Packets(target), self.bias, slope)).into()
+            spread: Spread::Sliding(Seconds(gains.memory * gains.rtt)),
+            max_drop: gains.max_drop,
+            ceiling: self.ceiling(&gains, sample),
+            ..Shape::line(Line::through(Packets(gains.target), self.bias, gains.slope)).into()
         };
-
-        self.arrival += dt * (sample.arrival.0 - self.arrival);
-        let shortfall = if q < 1.0 && !link.queue_is_virtual { (c - self.arrival).max(0.0) * rtt } else { 0.0 };
-        let error = q - target - g.or("idle", 1.0) * shortfall;
-        let step = dt / (g.or("reset", 4.0) * memory);
-        self.far_above = if q > 2.0 * target { self.far_above + dt } else { 0.0 };
-        self.far_below = if q < target / 4.0 { self.far_below + dt } else { 0.0 };
-        if self.squeeze > 0.0 || (self.bias >= most && error > 0.0) {
-            self.squeeze = (self.squeeze + step * (error / target).clamp(-1.0, 1.0)).clamp(0.0, 1.5);
-            self.bias = most;
-        } else {
-            self.bias += step * error * (slope + 2.0 * self.bias.max(0.0) / pipe);
-            if self.far_above > 3.0 {
-                self.bias += dt * 0.7 * self.bias.max(1.0 / pipe);
-            }
-        }
-        if self.far_below > 3.0 && self.bias > 0.0 {
-            self.squeeze = 0.0;
-            self.bias -= dt * 0.5 * self.bias;
-        }
+        self.adapt(link, &gains, sample);
         policy
     }
 
-    fn design(&self, _: &Nominal) -> Design {
-        Design::of(&[])
+    fn design(&self, link: &Nominal) -> Design {
+        let Gains { gain, memory, reset, lift, max_drop, .. } = Gains::new(&self.given, link);
+        Design::of(&[("gain", gain), ("memory", memory), ("reset", reset), ("lift", lift), ("max_drop", max_drop)])
+            .requiring("no echo of a signal outgrows it: gain < 1", gain, f64::lt, 1.0)
+            .requiring("the delay leaves a phase margin: gain/memory < 1", gain / memory, f64::lt, 1.0)
     }
 
     fn take_over(&mut self, _: &Nominal, sample: &Sample, p: f64) {
-        (self.bias, self.arrival) = (p, sample.arrival.0);
+        (self.bias, self.arrival) = (p, Average::starting_at(sample.arrival.0));
     }
 }

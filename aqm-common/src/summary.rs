@@ -1,0 +1,79 @@
+//! The little that is kept of each packet's headers. BPF has ten registers, so the few packets that
+//! need more are parsed again.
+
+use crate::{
+    ecn::NOT_ECT,
+    packet::{Frame, Headers, TCP_SYN},
+    plan::Plan,
+};
+
+/// Frames up to this size are taken for ACKs, DNS, voice and the like.
+pub const SMALL_FRAME: u32 = 160;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// The flow's hash, with the flags below in its low bits.
+    flow_and_flags: u32,
+    /// What the packet becomes on the wire.
+    pub segments: u32,
+    pub bytes: u32,
+}
+
+const IP: u32 = 1;
+const DATA: u32 = 2;
+const ECN_CAPABLE: u32 = 4;
+const FLAGS: u32 = 7;
+
+impl Summary {
+    /// `zero` is for `Headers::blurred`.
+    #[inline(always)]
+    pub fn of(frame: &(impl Frame + ?Sized), plan: &Plan, zero: u32) -> Self {
+        let summary = match Headers::parse_plain(frame, plan.flags) {
+            Some(headers) => Self::new(frame, &headers, plan),
+            None => Self::new(frame, &Headers::parse(frame, plan.flags).blurred(zero), plan),
+        };
+        Self { flow_and_flags: summary.flow_and_flags ^ zero, segments: summary.segments ^ zero, ..summary }
+    }
+
+    #[inline(always)]
+    fn new(frame: &(impl Frame + ?Sized), headers: &Headers, plan: &Plan) -> Self {
+        let (length, step) = (frame.bytes(), frame.segment_payload());
+        let flow_and_flags = if headers.version == 0 {
+            0
+        } else {
+            let is_data = length > SMALL_FRAME && headers.tcp_flags & u32::from(TCP_SYN) == 0;
+            let kind = if is_data { IP | DATA } else { IP };
+            headers.flow() & !FLAGS | kind | if headers.ecn == NOT_ECT { 0 } else { ECN_CAPABLE }
+        };
+        if step == 0 {
+            return Self { flow_and_flags, segments: 1, bytes: (length + plan.overhead).max(plan.min_frame) };
+        }
+        // The kernel's own count is zero for packets from guests, so count from the size.
+        let repeats = length.saturating_sub(headers.payload_offset + 1) / step;
+        let bytes = length + repeats * (headers.payload_offset + plan.overhead) + plan.overhead;
+        Self { flow_and_flags, segments: repeats + 1, bytes }
+    }
+
+    /// Never zero.
+    #[inline(always)]
+    pub fn flow(self) -> u32 {
+        self.flow_and_flags | FLAGS
+    }
+
+    /// False for link control, neighbour discovery and whatever is unknown or cut short.
+    #[inline(always)]
+    pub fn is_ip(self) -> bool {
+        self.flow_and_flags & IP != 0
+    }
+
+    /// An IP packet that is neither small nor a SYN.
+    #[inline(always)]
+    pub fn is_data(self) -> bool {
+        self.flow_and_flags & DATA != 0
+    }
+
+    #[inline(always)]
+    pub fn is_ecn_capable(self) -> bool {
+        self.flow_and_flags & ECN_CAPABLE != 0
+    }
+}
