@@ -13,9 +13,15 @@ use crate::{
 use bytemuck::Zeroable;
 
 pub const FLOW_SLOTS: usize = 1024;
-/// In the low bits of a probe's time: what answer it waits for.
-const AWAITS_CWR: u64 = 1;
+/// In the low bits of a probe's time: what it waits for.
+const STATE: u64 = 3;
+const AWAITS_CWR: u64 = 0;
+/// The flow has been silent since the drop, so a retransmission now would come from a timeout.
+const AWAITS_TIMEOUT: u64 = 1;
 const AWAITS_RESEND: u64 = 2;
+const AWAITS_NEXT: u64 = 3;
+/// An answer that takes longer, in coarse units, is not coming.
+const PATIENCE: i32 = 3_000_000;
 
 /// One flow. Updates are not atomic: a flow's packets rarely meet on two CPUs, and a lost update
 /// only blurs an estimate.
@@ -54,18 +60,31 @@ impl FlowSlot {
         wait: Ticks,
     ) {
         let (probe, sequence) = (self.probe.get(), u32::from_be(headers.tcp_sequence));
+        let departure = u64::from(sequence) << 32 | u64::from(Ticks(now.0 + wait.0).coarse()) & !STATE;
         if probe != 0 {
-            let resent = (sequence.wrapping_sub((probe >> 32) as u32) as i32) <= 0;
-            let answered =
-                if probe & AWAITS_CWR != 0 { headers.tcp_flags & u32::from(TCP_CWR) != 0 } else { resent };
-            if !answered && !resent {
+            let age = now.coarse().wrapping_sub(probe as u32) as i32;
+            let ahead = sequence.wrapping_sub((probe >> 32) as u32) as i32;
+            let (answered, next) = match probe & STATE {
+                // After a loss, CWR may answer that and not our mark.
+                AWAITS_CWR if ahead <= 0 => (false, 0),
+                AWAITS_CWR => (headers.tcp_flags & u32::from(TCP_CWR) != 0, probe),
+                // A timeout says nothing of the RTT. But it leaves a window of one packet, so the
+                // next one follows a round trip later.
+                AWAITS_TIMEOUT if ahead == 0 && verdict_bit == Verdict::Pass.bit() => {
+                    (false, departure | AWAITS_NEXT)
+                }
+                AWAITS_TIMEOUT if ahead <= 0 => (false, 0),
+                AWAITS_NEXT => (true, 0),
+                _ => (ahead == 0, probe & !STATE | AWAITS_RESEND),
+            };
+            if answered && age > 0 {
+                self.rtt.set(age as u64);
+            }
+            let next = if answered || age > PATIENCE { 0 } else { next };
+            self.probe.set(next);
+            if next != 0 {
                 return;
             }
-            let rtt = now.coarse().wrapping_sub(probe as u32) as i32;
-            if answered && rtt > 0 {
-                self.rtt.set(rtt as u64);
-            }
-            self.probe.set(0);
         }
         if verdict_bit == Verdict::Pass.bit() || headers.protocol != u32::from(TCP) {
             return;
@@ -76,9 +95,8 @@ impl FlowSlot {
             self.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
             return;
         }
-        let awaits = if verdict_bit == Verdict::Mark.bit() { AWAITS_CWR } else { AWAITS_RESEND };
-        let departure = u64::from(Ticks(now.0 + wait.0).coarse() & !3);
-        self.probe.set(u64::from(sequence) << 32 | departure | awaits);
+        self.probe
+            .set(departure | if verdict_bit == Verdict::Mark.bit() { AWAITS_CWR } else { AWAITS_TIMEOUT });
     }
 }
 

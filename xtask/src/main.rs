@@ -8,7 +8,10 @@ mod vm;
 
 use anyhow::Result;
 use clap::Parser;
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 use xshell::{Shell, cmd};
 
 #[derive(Parser)]
@@ -32,15 +35,22 @@ enum Task {
     },
     /// Measure the cost of the programs and of the daemon
     Bench {
-        /// The benchmarks to run; `help` lists them
+        /// packet, forwarding, fast-link, daemon, qdiscs or soak [default: the first four]
         names: Vec<String>,
+        /// Run them in the guest, under this kernel
+        #[arg(long, value_name = "KERNEL", value_parser = vm::KERNELS)]
+        vm: Option<String>,
     },
     /// Build a Debian package
     Package,
 }
 
-fn main() -> Result<()> {
-    let task = Task::parse();
+fn main() -> ExitCode {
+    let result = run(Task::parse()).inspect_err(|error| eprintln!("error: {error:#}"));
+    if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run(task: Task) -> Result<()> {
     let shell = Shell::new()?;
     shell.change_dir(root());
     match task {
@@ -57,10 +67,13 @@ fn main() -> Result<()> {
             release_binary(&shell)?;
             vm::run(&shell, &kernel, &command)
         }
-        Task::Bench { names } => {
+        Task::Bench { names, vm } => {
             setup::install(&shell, &[setup::IPROUTE])?;
             for bench in test::executables(&shell, &["bench", "--bench", "bench"])? {
-                setup::as_root(&shell, bench).args(&names).run()?;
+                match &vm {
+                    Some(kernel) => vm::run(&shell, kernel, &[&[bench], &names[..]].concat())?,
+                    None => setup::as_root(&shell, bench).args(&names).run()?,
+                }
             }
             Ok(())
         }

@@ -10,6 +10,9 @@ const GUEST_TESTS: [&str; 2] = ["packet_path", "lifecycle"];
 pub fn run(shell: &Shell) -> Result<()> {
     let toolchain = setup::for_tests(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
+    // cargo fmt does not follow the macro that registers the laws.
+    let laws = shell.read_dir("aqm-user/src/laws")?;
+    cmd!(shell, "rustfmt --edition 2024 --check {laws...}").quiet().run()?;
     ebpf::verify(shell, toolchain)?;
     toolchain.clippy(shell)?;
     cmd!(shell, "cargo clippy --locked --workspace --all-targets -- -D warnings").run()?;

@@ -20,6 +20,10 @@ pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
 const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth tun 8021q tcp_bbr cls_bpf cls_u32 sch_ingress sch_tbf \
     sch_htb sch_pie sch_codel sch_fq_codel sch_cake sch_red sch_dualpi2";
 
+/// Hardening protects nothing here, and each instruction of it has to be emulated.
+const KERNEL_OPTIONS: &str = "console=ttyS0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0 \
+    hardened_usercopy=off randomize_kstack_offset=off cgroup_disable=memory lsm=capability tsc=reliable";
+
 pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
     let tools = [
         need("qemu-system-x86", "qemu-system-x86_64"),
@@ -43,7 +47,7 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
     Command::new("qemu-system-x86_64")
         .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
         .args(["-accel", "tcg", "-icount", "shift=0,sleep=off"])
-        .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off"])
+        .args(["-append", KERNEL_OPTIONS])
         .args(["-virtfs", &share("root", Path::new("/"), "on")])
         .args(["-virtfs", &share("checkout", root(), "off")])
         .args(["-virtfs", &share("target", &target_dir(), "off")])

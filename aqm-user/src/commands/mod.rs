@@ -93,7 +93,13 @@ enum Command {
     },
     /// End the daemons on an interface, and clear what a killed one left
     #[command(after_help = examples!("sudo aqm-user detach eth0"))]
-    Detach(Which),
+    Detach {
+        #[command(flatten)]
+        daemon: Which,
+        /// Only the hook that this file of `attach` names
+        #[arg(long, value_name = "FILE", conflicts_with = "hook")]
+        config: Option<PathBuf>,
+    },
     /// List the control laws, with their sources and keys
     #[command(after_help = examples!("aqm-user schemes pi-aw"))]
     Schemes { name: Option<String> },
@@ -182,7 +188,10 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
         Command::Top(which) => top::run(&which.daemon()?),
         Command::Trace { daemon, json, verdict } => trace::run(out, &daemon.daemon()?, json, &verdict),
-        Command::Detach(which) => detach::run(out, &which.interface, which.hook),
+        Command::Detach { daemon, config } => {
+            let configured = Options::default().over_file(config.as_deref())?.hook.unwrap_or_default();
+            detach::run(out, &daemon.interface, config.map(|_| configured).or(daemon.hook))
+        }
         Command::Schemes { name } => schemes::list(out, name.as_deref()),
         Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
         Command::Tune { config, tuning } => {

@@ -17,6 +17,9 @@ use std::{
 
 const MAX_POINTS: usize = 5000;
 
+/// Where a point of a run lies in a chart, if it is in it.
+type Projection = fn(&Trajectory, &Point) -> Option<(f64, f64)>;
+
 pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &Tuning) -> Result<()> {
     let scenario = scenarios::find(name)?;
     let runs = fluid::simulate(scenario, tuning)?;
@@ -41,7 +44,7 @@ pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &T
         rows.push([run.scheme.into()].into_iter().chain(figures.map(number)).collect());
     }
 
-    let series = |point: &dyn Fn(&Trajectory, &Point) -> Option<(f64, f64)>| -> Vec<Series> {
+    let series = |point: Projection| -> Vec<Series> {
         let of_run = |(look, run): (usize, &Trajectory)| {
             let kept = run.points.iter().step_by(run.points.len().div_ceil(MAX_POINTS));
             Series {
@@ -54,20 +57,20 @@ pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &T
     };
     let time = "Time (s)";
     for (file, x_label, y_label, series) in [
-        ("queue", time, "Queue (packets)", series(&|_, point| Some((point.time_s, point.queue_pkts)))),
-        ("probability", time, "p", series(&|_, point| Some((point.time_s, point.p)))),
-        ("window", time, "Window (packets)", series(&|_, point| Some((point.time_s, point.window)))),
+        ("queue", time, "Queue (packets)", series(|_, point| Some((point.time_s, point.queue_pkts)))),
+        ("probability", time, "p", series(|_, point| Some((point.time_s, point.p)))),
+        ("window", time, "Window (packets)", series(|_, point| Some((point.time_s, point.window)))),
         (
             "observer-error",
             time,
             "Error of the observed window",
-            series(&|_, point| Some((point.time_s, point.window - point.observed_window?))),
+            series(|_, point| Some((point.time_s, point.window - point.observed_window?))),
         ),
         (
             "phase",
             "Queue error x1 (packets)",
             "Rate error x2 (packets/s)",
-            series(&|run, point| {
+            series(|run, point| {
                 Some((point.queue_pkts - run.target_pkts, point.arrival_pps - run.capacity_pps))
             }),
         ),

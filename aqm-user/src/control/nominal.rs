@@ -12,7 +12,7 @@ const DEFAULT_DELAY: Seconds = Seconds(0.005);
 /// A shorter queue runs dry whenever one ACK is late.
 const DEFAULT_MIN_PACKETS: f64 = 3.0;
 /// How far the estimate of the flows is taken to be off, either way.
-const FLOWS_UNCERTAINTY: f64 = 0.05;
+const FLOWS_UNCERTAINTY: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Estimates {
@@ -38,7 +38,7 @@ pub fn nominal(tuning: &Tuning, estimates: &Estimates, queue_is_virtual: bool) -
         None => {
             let base = estimates.rtt.unwrap_or(ASSUMED_RTT);
             let wait = if queue_is_virtual { 0.0 } else { target.0 / capacity.0 };
-            (Span { min: Seconds(base.0 + 0.75 * wait), max: Seconds(base.0 + 1.25 * wait) }, base)
+            (Span { min: Seconds(base.0 + 0.9 * wait), max: Seconds(base.0 + 1.1 * wait) }, base)
         }
     };
     Nominal { capacity, target, period: tuning.period(), flows, rtt, propagation, queue_is_virtual }

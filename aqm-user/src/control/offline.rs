@@ -6,7 +6,7 @@ use super::{
     nominal::{Estimates, nominal},
 };
 use crate::{
-    laws::{Law, Nominal, Policy, Sample, Scheme},
+    laws::{Law, Nominal, Policy, Sample, Scheme, Spread},
     tuning::Tuning,
     units::{Packets, Rate, floating},
 };
@@ -21,6 +21,9 @@ pub struct OfflineLaw {
     pub link: Nominal,
     /// Stands in for the kernel's second queue.
     virtual_queue: Packets,
+    /// Stands in for the level of recent signals that the kernel keeps.
+    level: f64,
+    spread: Spread,
 }
 
 impl OfflineLaw {
@@ -34,12 +37,30 @@ impl OfflineLaw {
         };
         let link = nominal(tuning, &estimates, false);
         law.check(&link)?;
-        Ok(Self { scheme, law, link, virtual_queue: Packets(0.0) })
+        Ok(Self { scheme, law, link, virtual_queue: Packets(0.0), level: 0.0, spread: Spread::Random })
     }
 
-    /// The probability for this period.
+    /// The share of this period's packets that the packet path would signal.
+    pub fn signalled(&mut self, sample: &Sample) -> f64 {
+        let p = self.step(sample);
+        match self.spread {
+            Spread::Random => p,
+            // Gaps are uniform from 1 to 1/p.
+            Spread::Counted => 2.0 * p / (1.0 + p),
+            Spread::Sliding(memory) => {
+                self.level *= (-self.link.period.0 / memory.0).exp();
+                let if_all = sample.arrival.0 * self.link.period.0 / (self.link.capacity.0 * memory.0);
+                let rise = if p < 1.0 { (p - self.level).clamp(0.0, if_all) } else { if_all };
+                self.level = (self.level + rise).min(1.0);
+                if if_all > 0.0 { rise / if_all } else { 0.0 }
+            }
+        }
+    }
+
+    /// The law's probability for this period.
     pub fn step(&mut self, sample: &Sample) -> f64 {
         let policy = self.law.step(&self.link, sample);
+        self.spread = policy.spread;
         let Some(drain) = policy.virtual_capacity else {
             return evaluate(&policy, Scale::at(self.link.capacity), sample.queue);
         };

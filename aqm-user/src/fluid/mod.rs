@@ -61,7 +61,7 @@ fn run(scenario: &Scenario, tuning: &Tuning) -> Result<Trajectory> {
                 law.law.observe(&law.link, signal(time_s));
                 signal(time_s)
             }
-            None => law.step(&Sample::new(queue_pkts, arrival_pps)),
+            None => law.signalled(&Sample::new(queue_pkts, arrival_pps)),
         };
         points.push(Point { time_s, queue_pkts, arrival_pps, p, window, observed_window });
         (0..steps as u32).for_each(|_| plant.advance(p));

@@ -11,7 +11,8 @@ pub enum Model {
     DelayedRate,
     /// Fan, Jiang, Panwar and Zhang, equations (1) and (2): the state is one flow's window.
     Window,
-    /// The same with the queue's delay in the round trip, and the feedback a round trip late.
+    /// The same with the queue's delay in the round trip, the feedback a round trip late, and losses
+    /// at a full buffer.
     DelayedWindow,
 }
 
@@ -63,8 +64,8 @@ impl<'a> Plant<'a> {
     pub fn advance(&mut self, p: f64) {
         let (m, tau, arrival) = (self.flows(), self.rtt(), self.arrival());
         // What overflows the buffer is lost, which TCP takes for a signal too.
-        let overflow =
-            if self.queue >= self.scenario.buffer { (1.0 - self.capacity / arrival).max(0.0) } else { 0.0 };
+        let overflows = self.scenario.model == Model::DelayedWindow && self.queue >= self.scenario.buffer;
+        let overflow = if overflows { (1.0 - self.capacity / arrival).max(0.0) } else { 0.0 };
         let now = (self.state, p + (1.0 - p) * overflow);
         self.history.push_back(now);
         let is_delayed = matches!(self.scenario.model, Model::DelayedRate | Model::DelayedWindow);

@@ -16,12 +16,19 @@ const OUR_HANDLE: Handle = Handle(0xa9a0_0000);
 
 const TCA_TBF_PARMS: u16 = 1;
 const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_PRATE64: u16 = 5;
 const TCA_TBF_BURST: u16 = 6;
+const TCA_TBF_PBURST: u16 = 7;
 const TCA_CAKE_BASE_RATE64: u16 = 2;
 const LINKLAYER_ETHERNET: u8 = 1;
+/// Two VLAN tags, which the MTU does not count.
+const TAG_BYTES: u32 = 8;
 
-/// Covers the lateness of timers, and adds no delay to speak of.
-const BURST: Seconds = Seconds(0.001);
+/// The longest packet that leaves in one piece. The bucket holds two, because one that holds just a
+/// packet loses throughput whenever its timer is late.
+const LONGEST_PACKET: Seconds = Seconds(0.001);
+/// A peak rate that limits nothing. It is there for its bucket, whose size is what GSO packets are cut to.
+const PEAK_BYTES_PER_SECOND: u64 = 250_000_000_000;
 
 /// `struct tc_ratespec`.
 #[repr(C)]
@@ -90,7 +97,7 @@ impl Shaper {
         let bytes_per_second = rate.bytes_per_second() as u64;
         // The bucket drops every frame that is larger than itself.
         let frame = (self.max_frame_bytes + u32::from(overhead)).max(min_frame.into());
-        let burst = ((BURST.0 * rate.bytes_per_second()) as u32).max(2 * frame);
+        let longest = ((LONGEST_PACKET.0 * rate.bytes_per_second()) as u32).max(frame + TAG_BYTES);
         let spec = RateSpec {
             link_layer: LINKLAYER_ETHERNET,
             overhead,
@@ -98,11 +105,17 @@ impl Shaper {
             bytes_per_second: u32::try_from(bytes_per_second).unwrap_or(u32::MAX),
             ..RateSpec::zeroed()
         };
-        let parameters = TbfOptions { rate: spec, limit: self.buffer_bytes, ..TbfOptions::zeroed() };
+        let peak_rate =
+            RateSpec { link_layer: LINKLAYER_ETHERNET, bytes_per_second: u32::MAX, ..RateSpec::zeroed() };
+        let burst = 2 * longest;
+        let parameters =
+            TbfOptions { rate: spec, peak_rate, limit: self.buffer_bytes, ..TbfOptions::zeroed() };
         let options = [
             (TCA_TBF_PARMS, bytes_of(&parameters)),
             (TCA_TBF_RATE64, bytes_of(&bytes_per_second)),
             (TCA_TBF_BURST, bytes_of(&burst)),
+            (TCA_TBF_PRATE64, bytes_of(&PEAK_BYTES_PER_SECOND)),
+            (TCA_TBF_PBURST, bytes_of(&longest)),
         ];
         let options = options.map(|(kind, value)| DefaultNla::new(kind, value.into()));
         qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", options.into()).with_context(|| {

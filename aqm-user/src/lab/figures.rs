@@ -16,8 +16,8 @@ const SETTLED_FOR: f64 = 2.0;
 const PAUSE: f64 = 0.1;
 /// The delay line is behind when a packet is this many seconds late, and a tenth of the round trip.
 const LATE: f64 = 0.01;
-/// The share of the time for which the link may send nothing although packets wait.
-const STALLED: f64 = 0.01;
+/// Many short pauses make the shaper's timer late, which shows as lost utilisation.
+const STOLEN: f64 = 0.02;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Figures {
@@ -30,6 +30,8 @@ pub struct Figures {
     pub probe_rtt_mean_ms: Option<f64>,
     pub probe_rtt_p99_ms: Option<f64>,
     pub utilization: f64,
+    /// The share of the samples at which packets were waiting.
+    pub backlogged: f64,
     pub loss: f64,
     pub marks: f64,
     pub fairness: Option<f64>,
@@ -94,6 +96,7 @@ impl Recording {
             probe_rtt_mean_ms: mean(probes()),
             probe_rtt_p99_ms: quantile(probes(), 0.99),
             utilization: (sent / capacity).min(1.0),
+            backlogged: mean(packets().map(|count| count.min(1.0))).unwrap_or(0.0),
             loss,
             marks,
             fairness: jain(&self.flow_bytes),
@@ -154,19 +157,12 @@ impl Recording {
             .map(|sample| sample.lateness.as_secs_f64())
             .fold(0.0, f64::max);
         let is_late = lateness > LATE.max(scenario.groups[0].rtt.0 / 10.0);
-        // While packets wait, the link must be sending. If it is not, its timer did not get the CPU.
-        let waiting = self
-            .queue_during(window)
-            .windows(2)
-            .filter(|pair| pair.iter().all(|sample| delay(scenario, sample) > pair[1].time - pair[0].time));
-        let missed = |pair: &[QueueSample]| {
-            let sent = (pair[1].stats.sent_bytes - pair[0].stats.sent_bytes) as f64;
-            pair[1].time - pair[0].time - sent / scenario.rate_at(pair[0].time).bytes_per_second()
+        let stolen = match self.counts_during(window) {
+            [first, .., last] => (last.stolen - first.stolen) / (last.queue.time - first.queue.time),
+            _ => 0.0,
         };
-        let stalled = waiting.map(missed).sum::<f64>() / (window.end - window.start);
         let flags = [
-            (stalled > STALLED)
-                .then(|| format!("the link stood still for {:.1} % of the time", 100.0 * stalled)),
+            (stolen > STOLEN).then(|| format!("the hypervisor took {:.0} % of the CPU time", 100.0 * stolen)),
             (pause > PAUSE).then(|| format!("the machine paused for {:.0} ms", pause * 1e3)),
             is_late.then(|| format!("the delay line fell {:.0} ms behind", lateness * 1e3)),
         ];

@@ -135,6 +135,10 @@ impl Network {
 
 fn shaper_line(verb: &str, scenario: &Scenario, rate: Rate, limit: &str) -> String {
     let burst = ((rate.bytes_per_second() / 1000.0) as u32).max(2 * scenario.packet_size);
+    // GSO packets up to the size of the bucket stay whole, and one that fills it leaves no slack for a
+    // late timer. So the bucket ends just short of the next segment.
+    let burst =
+        if scenario.offloads { (burst + 1).next_multiple_of(scenario.packet_size) - 1 } else { burst };
     format!("qdisc {verb} dev {OUT} root handle 1: tbf rate {}bit burst {burst} {limit}", rate.0)
 }
 

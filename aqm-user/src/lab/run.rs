@@ -75,6 +75,8 @@ pub struct CountSample {
     pub counts: Counts,
     /// The most that a delay line was late by since the sample before.
     pub lateness: Duration,
+    /// The seconds that the hypervisor has taken from each CPU since the machine started.
+    pub stolen: f64,
 }
 
 pub struct Recording {
@@ -167,7 +169,12 @@ fn sample(
         if sample.time >= count_due {
             let lateness =
                 network.delay_lines.iter().map(|line| line.take_lateness()).max().unwrap_or_default();
-            counts.push(CountSample { queue: sample, counts: network.count(scenario)?, lateness });
+            counts.push(CountSample {
+                queue: sample,
+                counts: network.count(scenario)?,
+                lateness,
+                stolen: stolen_seconds(),
+            });
             progress.inc((1e3 * COUNT_GAP) as u64);
             count_due = (count_due + COUNT_GAP).min(end);
         }
@@ -177,4 +184,12 @@ fn sample(
         due = (sample.time + SAMPLE_GAP * (0.5 + random.f64())).min(count_due);
     }
     Ok((queue, counts))
+}
+
+fn stolen_seconds() -> f64 {
+    const HUNDREDTHS_FIELD: usize = 8;
+    let text = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    let cpus = text.lines().skip(1).filter(|line| line.starts_with("cpu"));
+    let stolen = cpus.filter_map(|line| line.split(' ').nth(HUNDREDTHS_FIELD)?.parse::<f64>().ok());
+    super::figures::mean(stolen).unwrap_or(0.0) / 100.0
 }

@@ -11,7 +11,12 @@ pub const SCHEME: Scheme = Scheme {
     keys: &[
         Key::new("k1", Domain::Positive, "from (11) and (12)", "gain from queue error to window"),
         Key::new("k2", Domain::Positive, "from (11) and (12)", "decay rate of the window error, per second"),
-        Key::new("rho", Domain::Positive, "from (11) and (12)", "weight of the window error against the queue's"),
+        Key::new(
+            "rho",
+            Domain::Positive,
+            "from (11) and (12)",
+            "weight of the window error against the queue's",
+        ),
         Key::new("w0", Domain::NotNegative, "tau·C/N", "the observer's first window, in packets"),
         Key::new("q_max", Domain::Positive, "6 × target", "the largest backlog for which (11) must hold"),
     ],
@@ -86,6 +91,11 @@ impl Law for Observer {
         let bound_11 = spent - tau / 2.0 * (k1 * n / tau + k2).powi(2);
         Design::of(&[("k1", k1), ("k2", k2), ("rho", rho), ("w0", self.given.or("w0", w)), ("q_max", q_max)])
             .requiring("Fan's (11): p <= 1 up to q_max", queue_gain * (q_max - target), f64::le, bound_11)
-            .requiring("Fan's (12): p >= 0 at an empty queue", spent + queue_gain * target, f64::le, 1.0 / tau)
+            .requiring(
+                "Fan's (12): p >= 0 at an empty queue",
+                spent + queue_gain * target,
+                f64::le,
+                1.0 / tau,
+            )
     }
 }

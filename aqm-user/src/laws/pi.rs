@@ -2,7 +2,9 @@
 //!
 //! Clamping the state makes it the "incremental algorithm" of Park et al. (2003).
 
-use super::{Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, hollot::Gains};
+use super::{
+    Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, hollot::Gains,
+};
 
 pub const SCHEME: Scheme = Scheme {
     name: "pi",

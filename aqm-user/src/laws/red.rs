@@ -15,7 +15,12 @@ pub const SCHEME: Scheme = Scheme {
         Key::new("min_th", Domain::NotNegative, "target/2, or max_th/3", "where marking starts, in packets"),
         Key::new("max_th", Domain::Positive, "3 × min_th", "where p reaches max_p, in packets"),
         Key::new("max_p", Domain::Fraction, "0.1", "p at max_th"),
-        Key::new("w_q", Domain::Fraction, "an average over one second", "weight of each packet in the average"),
+        Key::new(
+            "w_q",
+            Domain::Fraction,
+            "an average over one second",
+            "weight of each packet in the average",
+        ),
         Key::new("gentle", Domain::Switch, "true", "rise to 1 at twice max_th, in place of a jump"),
     ],
     build: |given| Box::new(Red { given, average: 0.0 }),
@@ -67,7 +72,9 @@ impl Law for Red {
     fn check(&self, link: &Nominal) -> Result<()> {
         let (min_th, max_th) = self.thresholds(link);
         if min_th >= max_th {
-            bad_usage!("min_th ({min_th}) is not below max_th ({max_th}); max_th is usually three times min_th");
+            bad_usage!(
+                "min_th ({min_th}) is not below max_th ({max_th}); max_th is usually three times min_th"
+            );
         }
         Ok(())
     }

@@ -6,9 +6,16 @@ use super::{Bound, Constants, Design, Domain, Key, Law, Line, Nominal, Policy, S
 use crate::{text::number, units::Packets};
 use std::f64::consts::SQRT_2;
 
-pub const K_S: Key = Key::new("k_s", Domain::Positive, "C/target (Remark 1), at most 2/tau", "decay rate on the surface, per second");
-pub const ALPHA: Key = Key::new("alpha", Domain::NotNegative, "1", "weight of the rate error in the switching term");
-pub const DELTA: Key = Key::new("delta", Domain::NotNegative, "just above gamma of (16)", "least switching term");
+pub const K_S: Key = Key::new(
+    "k_s",
+    Domain::Positive,
+    "C/target (Remark 1), at most 2/tau",
+    "decay rate on the surface, per second",
+);
+pub const ALPHA: Key =
+    Key::new("alpha", Domain::NotNegative, "1", "weight of the rate error in the switching term");
+pub const DELTA: Key =
+    Key::new("delta", Domain::NotNegative, "just above gamma of (16)", "least switching term");
 
 pub const SCHEME: Scheme = Scheme {
     name: "vs",
@@ -43,7 +50,7 @@ impl Gains {
             // short target it would, so k_s·τ stays within the 2 of the paper's example.
             k_s: given.or("k_s", (link.capacity.0 / link.target.0).min(2.0 / link.rtt.middle())),
             alpha: given.or("alpha", 1.0),
-            delta: given.or("delta", (gamma(link) + 0.01).max(0.05)),
+            delta: given.or("delta", (gamma(link) + 0.01).max(0.02)),
         }
     }
 

@@ -4,7 +4,9 @@
 //! the last round trip, whose effect the queue cannot show yet. The kernel keeps p̂ and tests S for
 //! each packet. This file sets K from the traffic, and moves the bias until the mean error is zero.
 
-use super::{Ceiling, Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, Spread};
+use super::{
+    Ceiling, Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, Spread,
+};
 use crate::{
     estimate::Average,
     units::{Packets, Seconds},
@@ -17,10 +19,20 @@ pub const SCHEME: Scheme = Scheme {
     source: "this project",
     keys: &[
         Key::new("gain", Domain::Positive, "0.5", "share of a queue error that is answered at once"),
-        Key::new("memory", Domain::Positive, "1; 5 on a virtual queue", "round trips that a signal counts as in flight"),
+        Key::new(
+            "memory",
+            Domain::Positive,
+            "1; 5 on a virtual queue",
+            "round trips that a signal counts as in flight",
+        ),
         Key::new("reset", Domain::Positive, "4", "memories in which the bias removes an offset"),
         Key::new("lift", Domain::NotNegative, "1", "targets by which the surface may rise above the target"),
-        Key::new("max_drop", Domain::Fraction, "0.15", "the most that signals drop; beyond, the ceiling does"),
+        Key::new(
+            "max_drop",
+            Domain::Fraction,
+            "0.15",
+            "the most that signals drop; beyond, the ceiling does",
+        ),
     ],
     build: |given| Box::new(VsAdaptive { given, ..VsAdaptive::default() }),
 };
@@ -36,6 +48,10 @@ const PATIENCE: f64 = 3.0;
 /// The ceiling starts at this many targets, and is squeezed down by at most `MAX_SQUEEZE` of them.
 const CEILING: f64 = 2.0;
 const MAX_SQUEEZE: f64 = 1.5;
+/// Below this share of the capacity, a backlog is a burst and not a sign of too large windows. Such a
+/// burst may last up to `MAX_BURST` unsignalled.
+const BUSY: f64 = 0.9;
+const MAX_BURST: Seconds = Seconds(0.1);
 /// How long an overflow of the qdisc is remembered.
 const BUFFER_MEMORY: Seconds = Seconds(5.0);
 
@@ -60,6 +76,8 @@ struct Gains {
     pipe: f64,
     /// K, per packet of error.
     slope: f64,
+    /// The round trips in which the bias removes an offset.
+    settling: f64,
     gain: f64,
     memory: f64,
     reset: f64,
@@ -74,7 +92,9 @@ impl Gains {
         let relief = (BACK_OFF * pipe / link.flows.middle()).max(MIN_RELIEF);
         // A virtual queue integrates the excess window, where a real one only shows it.
         let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.0 });
-        let gain = given.or("gain", 0.5);
+        let (gain, reset) = (given.or("gain", 0.5), given.or("reset", 4.0));
+        // The bias must not follow a single tooth of the sawtooth, which is long with few flows.
+        let tooth = 2.0 * relief / link.flows.middle();
         Self {
             target: link.target.0.max(MIN_TARGET),
             rtt,
@@ -82,7 +102,8 @@ impl Gains {
             slope: gain / (relief * pipe * memory),
             gain,
             memory,
-            reset: given.or("reset", 4.0),
+            reset,
+            settling: (reset * memory).max(tooth),
             lift: given.or("lift", 1.0),
             max_drop: given.or("max_drop", 0.15),
         }
@@ -101,8 +122,15 @@ impl VsAdaptive {
             Ceiling { start: Packets(start), end: Packets(start + (gains.target / 2.0).max(MIN_TARGET)) }
         });
         // A full buffer drops SYNs too, which costs those flows their ECN. So we keep room for them.
-        let headroom = self.buffer.map(|(full, _)| Ceiling { start: Packets(0.8 * full.0), end: Packets(0.9 * full.0) });
+        let headroom =
+            self.buffer.map(|(full, _)| Ceiling { start: Packets(0.8 * full.0), end: Packets(0.9 * full.0) });
         Ceiling::lowest([overload, headroom])
+    }
+
+    /// The rate term of the surface: the packets that the last round trip lacked to be busy.
+    fn allowance(&self, link: &Nominal, gains: &Gains) -> f64 {
+        let lacking = BUSY * gains.pipe - self.arrival.get() * gains.rtt;
+        if link.queue_is_virtual { 0.0 } else { lacking.clamp(0.0, MAX_BURST.0 * link.capacity.0) }
     }
 
     fn watch_buffer(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
@@ -118,14 +146,14 @@ impl VsAdaptive {
     fn adapt(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
         let Gains { target, pipe, slope, .. } = *gains;
         let (queue, rounds) = (sample.queue.0, link.period.0 / gains.rtt);
-        let step = (rounds / (gains.reset * gains.memory)).min(1.0);
+        let step = (rounds / gains.settling).min(1.0);
         // An empty queue hides how far the windows are too small. The missing rate shows it.
         self.arrival.update(sample.arrival.0, link.period, Seconds(gains.rtt));
         let is_dry = queue < 1.0 && !link.queue_is_virtual;
         let shortfall = if is_dry { (pipe - self.arrival.get() * gains.rtt).max(0.0) } else { 0.0 };
         let error = queue - target - shortfall;
 
-        let surface = target - self.bias.min(0.0) / slope;
+        let surface = target + self.allowance(link, gains) - self.bias.min(0.0) / slope;
         self.far_above = if queue > surface + target { self.far_above + rounds } else { 0.0 };
         self.far_below = if queue < target / 4.0 { self.far_below + rounds } else { 0.0 };
         if self.squeeze > 0.0 || (self.bias >= gains.most(sample) && error > 0.0) {
@@ -155,7 +183,12 @@ impl Law for VsAdaptive {
             spread: Spread::Sliding(Seconds(gains.memory * gains.rtt)),
             max_drop: gains.max_drop,
             ceiling: self.ceiling(&gains, sample),
-            ..Shape::line(Line::through(Packets(gains.target), self.bias, gains.slope)).into()
+            ..Shape::line(Line::through(
+                Packets(gains.target + self.allowance(link, &gains)),
+                self.bias,
+                gains.slope,
+            ))
+            .into()
         };
         self.adapt(link, &gains, sample);
         policy
@@ -163,12 +196,20 @@ impl Law for VsAdaptive {
 
     fn design(&self, link: &Nominal) -> Design {
         let Gains { gain, memory, reset, lift, max_drop, .. } = Gains::new(&self.given, link);
-        Design::of(&[("gain", gain), ("memory", memory), ("reset", reset), ("lift", lift), ("max_drop", max_drop)])
-            .requiring("no echo of a signal outgrows it: gain < 1", gain, f64::lt, 1.0)
-            .requiring("the delay leaves a phase margin: gain/memory < 1", gain / memory, f64::lt, 1.0)
+        Design::of(&[
+            ("gain", gain),
+            ("memory", memory),
+            ("reset", reset),
+            ("lift", lift),
+            ("max_drop", max_drop),
+        ])
+        .requiring("no echo of a signal outgrows it: gain < 1", gain, f64::lt, 1.0)
+        .requiring("the delay leaves a phase margin: gain/memory < 1", gain / memory, f64::lt, 1.0)
     }
 
-    fn take_over(&mut self, _: &Nominal, sample: &Sample, p: f64) {
-        (self.bias, self.arrival) = (p, Average::starting_at(sample.arrival.0));
+    fn take_over(&mut self, link: &Nominal, sample: &Sample, p: f64) {
+        let gains = Gains::new(&self.given, link);
+        self.bias = p - gains.slope * (sample.queue.0 - gains.target);
+        self.arrival = Average::starting_at(sample.arrival.0);
     }
 }
