@@ -252,10 +252,11 @@ fn a_config_file_is_overridden_by_flags_and_reloaded() {
 fn the_metrics_satisfy_promtool_whatever_the_interface_is_called() {
     let rig = Rig::new();
     let name = "a\"b\\c";
-    Ran::of(rig.near.command("ip").args(["link", "property", "add", "dev", "eth0", "altname", "alias"])).ok();
+    Ran::of(rig.near.command("ip").args(["link", "property", "add", "dev", "eth0", "altname", "uplink"]))
+        .ok();
     Ran::of(rig.near.command("ip").args(["link", "set", "eth0", "down", "name", name])).ok();
-    rig.ip("link set alias up");
-    let running = rig.attach(&LIMITED.replace("eth0", "alias --metrics 127.0.0.1:9464"));
+    rig.ip("link set uplink up");
+    let running = rig.attach(&LIMITED.replace("eth0", "uplink --metrics 127.0.0.1:9464"));
     rig.burst(50, false);
     sleep(0.3);
     let mut stream = rig.near.within(|| Ok(TcpStream::connect("127.0.0.1:9464")?)).unwrap();

@@ -178,11 +178,11 @@ fn the_daemon_follows_its_interface() {
 #[test]
 fn equal_names_in_other_namespaces_and_other_interfaces_are_independent() {
     let (one, other) = (Rig::new(), Rig::new());
-    one.ip("link add ..%2e\\x type veth");
+    one.ip("link add ..a\\x type veth");
     let (busy, quiet, odd) = (
         one.attach(&format!("eth0 {EAGER}")),
         other.attach("eth0 --rate 2mbit"),
-        one.attach("..%2e\\x --rate 3mbit"),
+        one.attach("..a\\x --rate 3mbit"),
     );
     one.burst(20, true);
     assert!(busy.status().marked > 10);

@@ -80,6 +80,9 @@ impl Toolchain {
         for source in fs::read_dir(registry).into_iter().flatten().flatten() {
             flags.push(format!("--remap-path-prefix={}=crates", source.path().display()));
         }
+        if let Ok(sysroot) = self.program(shell, "rustc").args(["--print", "sysroot"]).read() {
+            flags.push(format!("--remap-path-prefix={sysroot}/lib/rustlib/src/rust=rust"));
+        }
         // Calling clippy's own program keeps cargo from finding rustup's instead.
         self.program(shell, if subcommand == "clippy" { "cargo-clippy" } else { "cargo" })
             .args([subcommand, "--locked", "--package", "aqm-ebpf", "--profile", "ebpf", "--target", TARGET])

@@ -1,6 +1,7 @@
 //! Chores of the repository: `cargo xtask --help`.
 
 mod ebpf;
+mod emulator;
 mod package;
 mod setup;
 mod test;

@@ -2,7 +2,11 @@
 
 use crate::ebpf::Toolchain;
 use anyhow::{Result, bail};
-use std::{ffi::OsStr, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    ffi::OsStr,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 use xshell::{Cmd, Shell, cmd};
 
 /// A Debian package, and a program or file that shows whether it is there.
@@ -69,7 +73,26 @@ pub fn install(shell: &Shell, needs: &[Need]) -> Result<()> {
     Ok(())
 }
 
-pub fn update_package_lists(shell: &Shell) -> Result<()> {
+/// The folder `name` in the user's cache. On first use, `download` makes it at the path that it is
+/// given, with a scratch folder as the shell's directory.
+pub fn cached(shell: &Shell, name: &str, download: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+    let cache = std::env::var_os("XDG_CACHE_HOME")
+        .map_or_else(|| std::env::home_dir().unwrap_or_default().join(".cache"), PathBuf::from)
+        .join("aqm");
+    let home = cache.join(name);
+    if !home.exists() {
+        eprintln!("Downloading Debian's {name} into {}", home.display());
+        update_package_lists(shell)?;
+        let scratch = tempfile::tempdir_in(shell.create_dir(cache)?)?;
+        let (_inside, ready) = (shell.push_dir(scratch.path()), scratch.path().join("ready"));
+        download(&ready)?;
+        // Another guest may have got there first, which is as good.
+        std::fs::rename(ready, &home).or_else(|error| home.exists().then_some(()).ok_or(error))?;
+    }
+    Ok(home)
+}
+
+fn update_package_lists(shell: &Shell) -> Result<()> {
     Ok(as_root(shell, "apt-get").args(["update", "-qq"]).run()?)
 }
 

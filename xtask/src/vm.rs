@@ -4,14 +4,14 @@
 //! sees the host's files read-only, except for the checkout.
 
 use crate::{
-    root,
+    emulator, root,
     setup::{self, need},
     target_dir,
 };
 use anyhow::{Context, Result, bail};
 use std::{
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::Stdio,
 };
 use xshell::{Shell, cmd};
 
@@ -26,9 +26,6 @@ const KERNEL_OPTIONS: &str = "console=ttyS0 loglevel=1 panic=-1 mitigations=off 
 
 pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
     let tools = [
-        need("qemu-system-x86", "qemu-system-x86_64"),
-        // An older qemu-utils conflicts with the emulator, so the two are upgraded together.
-        need("qemu-utils", "qemu-system-x86_64"),
         need("busybox-static", "/usr/share/doc/busybox-static"),
         need("cpio", "cpio"),
         need("kmod", "depmod"),
@@ -36,7 +33,8 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
         setup::IPROUTE,
     ];
     setup::install(shell, &tools)?;
-    let kernel = fetch_kernel(shell, series)?;
+    let kernel =
+        setup::cached(shell, &format!("linux-{series}"), |ready| fetch_kernel(shell, series, ready))?;
     let job = tempfile::tempdir_in(target_dir())?;
     let initrd = make_initrd(shell, &kernel, job.path(), command)?;
 
@@ -44,7 +42,7 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
         let path = path.to_string_lossy().replace(',', ",,");
         format!("local,mount_tag={tag},path={path},security_model=none,multidevs=remap,readonly={mode}")
     };
-    Command::new("qemu-system-x86_64")
+    emulator::command(shell)?
         .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
         .args(["-accel", "tcg", "-icount", "shift=0,sleep=off"])
         .args(["-append", KERNEL_OPTIONS])
@@ -65,15 +63,8 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
     }
 }
 
-/// The folder with the kernel of `series` and the modules that we need, downloaded on first use.
-fn fetch_kernel(shell: &Shell, series: &str) -> Result<PathBuf> {
-    let cache = std::env::var_os("XDG_CACHE_HOME")
-        .map_or_else(|| std::env::home_dir().unwrap_or_default().join(".cache"), PathBuf::from);
-    let home = cache.join("aqm").join(format!("linux-{series}"));
-    if home.exists() {
-        return Ok(home);
-    }
-    setup::update_package_lists(shell)?;
+/// Downloads the newest kernel of `series`, and keeps its image and the modules that we need.
+fn fetch_kernel(shell: &Shell, series: &str, destination: &Path) -> Result<()> {
     let pattern = format!("^linux-image-{}\\.[0-9][-+.0-9deb]*-amd64$", series.replace('.', "\\."));
     let found = cmd!(shell, "apt-cache search --names-only {pattern}").read()?;
     let numbers = |name: &&str| -> Vec<u32> {
@@ -84,15 +75,10 @@ fn fetch_kernel(shell: &Shell, series: &str) -> Result<PathBuf> {
             format!("apt offers no Linux {series}; the guest needs Debian 12's package lists")
         })?;
     let release = package.trim_start_matches("linux-image-");
-    eprintln!("Downloading {package} into {}", home.display());
-
-    let work = tempfile::tempdir_in(shell.create_dir(cache.join("aqm"))?)?;
-    let _inside = shell.push_dir(work.path());
     cmd!(shell, "apt-get download -qq {package}").run()?;
     let archive = shell.read_dir(".")?;
     cmd!(shell, "dpkg-deb --extract {archive...} .").run()?;
-    let base =
-        if shell.path_exists("lib/modules") { work.path().to_owned() } else { work.path().join("usr") };
+    let base = shell.current_dir().join(if shell.path_exists("lib/modules") { "." } else { "usr" });
     cmd!(shell, "/sbin/depmod --basedir {base} {release}").run()?;
     let mut order: Vec<String> = Vec::new();
     for module in MODULES.split_whitespace() {
@@ -104,13 +90,9 @@ fn fetch_kernel(shell: &Shell, series: &str) -> Result<PathBuf> {
     }
     for (position, file) in order.iter().enumerate() {
         let module = cmd!(shell, "xz --decompress --force --stdout {file}").output()?.stdout;
-        shell.write_file(format!("ready/modules/{position:03}.ko"), module)?;
+        shell.write_file(destination.join(format!("modules/{position:03}.ko")), module)?;
     }
-    shell.copy_file(format!("boot/vmlinuz-{release}"), "ready/vmlinuz")?;
-    // Another guest may have got there first, which is as good.
-    std::fs::rename(work.path().join("ready"), &home)
-        .or_else(|error| home.exists().then_some(()).ok_or(error))?;
-    Ok(home)
+    Ok(shell.copy_file(format!("boot/vmlinuz-{release}"), destination.join("vmlinuz"))?)
 }
 
 fn quoted(text: impl AsRef<Path>) -> String {

@@ -1,0 +1,36 @@
+//! QEMU: the machine's own, or else Debian's, unpacked into the cache.
+//!
+//! It is not installed, because its packages conflict with a qemu-utils of another version.
+
+use crate::setup;
+use anyhow::Result;
+use std::{path::Path, process::Command};
+use xshell::{Shell, cmd};
+
+const PROGRAM: &str = "qemu-system-x86_64";
+
+pub fn command(shell: &Shell) -> Result<Command> {
+    if setup::is_present(PROGRAM) {
+        return Ok(Command::new(PROGRAM));
+    }
+    let home = setup::cached(shell, "qemu", |ready| unpack(shell, ready))?;
+    let libraries = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|folder| home.join(folder));
+    let mut command = Command::new(home.join("usr/bin").join(PROGRAM));
+    command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
+    command.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
+    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+        command.arg("-L").arg(home.join(firmware));
+    }
+    Ok(command)
+}
+
+/// The emulator, and those of its dependencies that the machine lacks.
+fn unpack(shell: &Shell, destination: &Path) -> Result<()> {
+    let plan = cmd!(shell, "apt-get install --simulate --no-install-recommends qemu-system-x86").read()?;
+    let packages = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+    cmd!(shell, "apt-get download -qq {packages...}").run()?;
+    for archive in shell.read_dir(".")? {
+        cmd!(shell, "dpkg-deb --extract {archive} {destination}").quiet().run()?;
+    }
+    Ok(())
+}
