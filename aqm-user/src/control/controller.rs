@@ -120,6 +120,10 @@ impl Controller {
         let elapsed = if measured.elapsed > FREEZE { self.link.period } else { measured.elapsed };
         self.step_law(sample, elapsed);
         self.mean_p.update(self.p(), elapsed, MEAN_P_MEMORY);
+        // Whoever gives constants wants the law as it was published.
+        if self.tuning.set.is_empty() {
+            self.law.bleed(self.guards.integral_to_keep(&self.link, &sample, elapsed));
+        }
 
         let set_point = self.law.set_point(&self.link);
         let tick = (elapsed, measured.arrivals.overload_drops > 0);
@@ -157,6 +161,13 @@ impl Controller {
             Some(_) => self.traffic.signalled_share(),
             None => self.policy.shape.at(self.sample.queue),
         }
+    }
+
+    /// The time until the next tick. Waking is most of the daemon's cost, so a calm law is stepped two
+    /// periods at a time, unless the user has chosen the period.
+    pub fn pace(&self) -> Seconds {
+        let periods = if self.law.is_calm() && self.tuning.period.is_none() { 2.0 } else { 1.0 };
+        Seconds(periods * self.link.period.0)
     }
 
     pub fn is_overloaded(&self) -> bool {

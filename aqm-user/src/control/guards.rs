@@ -1,7 +1,7 @@
 //! The guards, which protect the link under every law.
 
 use crate::{
-    estimate::traffic::Traffic,
+    estimate::{Average, traffic::Traffic},
     laws::{Ceiling, Nominal, Policy, Sample},
     units::{Packets, Seconds},
 };
@@ -19,8 +19,14 @@ const RELEASE: Seconds = Seconds(1.0);
 /// A virtual queue has no buffer to overflow, so it gets one of at least this long.
 const VIRTUAL_BUFFER: Seconds = Seconds(0.1);
 
+/// The link starves when its queue is dry and it carries less than this share of its capacity.
+const STARVED: f64 = 0.93;
+/// The round trips in which a starving link bleeds an integrator to 1/e.
+const BLEED_RTTS: f64 = 8.0;
+
 #[derive(Default)]
 pub struct Guards {
+    arrival: Average,
     unheeded_for: Seconds,
     ceiling_stays_for: Seconds,
 }
@@ -46,6 +52,15 @@ impl Guards {
         if self.unheeded_for.0 > patience || (self.is_overloaded() && ceiling_dropped) {
             self.ceiling_stays_for = RELEASE;
         }
+    }
+
+    /// The share of its integral that a law may keep. An empty queue shows an error of one target at
+    /// most, so what slow start or a flood has wound up would starve the link for many seconds.
+    pub fn integral_to_keep(&mut self, link: &Nominal, sample: &Sample, elapsed: Seconds) -> f64 {
+        let rtt = link.rtt.middle().max(link.period.0);
+        self.arrival.update(sample.arrival.0, elapsed, Seconds(2.0 * rtt));
+        let starves = sample.queue < FLOOR && self.arrival.get() < STARVED * link.capacity.0;
+        if starves { (-elapsed.0 / (BLEED_RTTS * rtt)).exp() } else { 1.0 }
     }
 
     pub fn is_overloaded(&self) -> bool {

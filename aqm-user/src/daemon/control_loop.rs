@@ -182,8 +182,11 @@ impl ControlLoop {
                 let period = self.controller.tuning.period().duration();
                 self.late_ticks += u64::from(now > due + period);
                 self.tick_or_fail_open();
-                let is_idle = self.last_busy.elapsed() > IDLE_AFTER && self.outputs.record.is_none();
-                let step = if is_idle || self.port.is_none() { SLOW_TICK } else { period };
+                let step = match self.port {
+                    Some(_) if self.outputs.record.is_some() => period,
+                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.controller.pace().duration(),
+                    _ => SLOW_TICK,
+                };
                 due = Some(due + step).filter(|next| *next > now).unwrap_or(now + step);
             }
             match commands.recv_timeout(due.saturating_duration_since(Instant::now())) {

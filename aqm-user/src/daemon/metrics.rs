@@ -59,10 +59,7 @@ async fn respond(mut stream: TcpStream, remote: Remote, delays: Histogram) -> Re
 }
 
 fn render(status: &Status, delays: Histogram) -> Result<String> {
-    // The encoder writes label values as they are, and an interface's name may hold a quote.
-    let label = |name: &'static str, value: &str| {
-        (Cow::from(name), Cow::from(value.replace('\\', r"\\").replace('"', "\\\"")))
-    };
+    let label = |name: &'static str, value: &str| (Cow::from(name), Cow::from(value.to_owned()));
     let labels = [label("interface", &status.interface), label("hook", &status.hook.to_string())];
     let mut registry = Registry::with_prefix_and_labels("aqm", labels.into_iter());
     let counters = [

@@ -76,9 +76,8 @@ impl Link {
 
     /// Reads only the attributes that we use: a full parse fails on those that a newer kernel extends.
     fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<Self>> {
-        let answers =
-            unless_absent(netlink.request(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?;
-        let Some(body) = answers.and_then(|mut answers| answers.pop()) else { return Ok(None) };
+        let answer = unless_absent(netlink.get(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?;
+        let Some(body) = answer.flatten() else { return Ok(None) };
         let header = LinkHeader::parse(&body).map_err(io::Error::other)?;
         let attributes = &body[HEADER_BYTES..];
         let name = String::from_utf8_lossy(attribute(attributes, libc::IFLA_IFNAME).unwrap_or_default());

@@ -1,12 +1,12 @@
-//! Blocking requests over route netlink. The kernel answers within the call that sends.
+//! Requests over route netlink. The kernel answers within the call that sends.
 
 use netlink_packet_core::{
-    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable,
-    NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
+    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLM_F_REQUEST,
+    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
-use std::{convert::Infallible, io, time::Duration};
+use std::{convert::Infallible, io};
 
 /// The kernel fills no dump message beyond 32 KiB.
 const BUFFER_BYTES: usize = 64 * 1024;
@@ -35,13 +35,17 @@ impl Netlink {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.connect(&SocketAddr::new(0, 0))?;
-        socket2::SockRef::from(&socket).set_read_timeout(Some(Duration::from_secs(2)))?;
+
         Ok(Self { socket, sequence: 0, buffer: Vec::with_capacity(BUFFER_BYTES) })
     }
 
-    /// The bodies of all answers, up to the acknowledgement.
-    pub fn request(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Vec<u8>>> {
-        self.exchange(message, flags | NLM_F_ACK).map(|(bodies, _)| bodies)
+    pub fn change(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.exchange(message, flags | NLM_F_ACK).map(drop)
+    }
+
+    /// The body of the answer to a request that has just one, and so needs no acknowledgement.
+    pub fn get(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Option<Vec<u8>>> {
+        self.exchange(message, flags).map(|(mut bodies, _)| bodies.pop())
     }
 
     /// A whole dump. One during which its subject changed is repeated.
@@ -68,8 +72,11 @@ impl Netlink {
         let (mut bodies, mut interrupted) = (Vec::new(), false);
         loop {
             self.buffer.clear();
-            match self.socket.recv(&mut self.buffer, 0) {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            match self.socket.recv(&mut self.buffer, libc::MSG_DONTWAIT) {
+                // The kernel says nothing of a qdisc that it hides, such as `noop`.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && bodies.is_empty() => {
+                    return Ok((bodies, false));
+                }
                 other => other?,
             };
             let mut rest = self.buffer.as_slice();
@@ -84,7 +91,10 @@ impl Netlink {
                 let code = match answer.payload {
                     NetlinkPayload::InnerMessage(Body(body)) => {
                         bodies.push(body);
-                        continue;
+                        if flags & NLM_F_ACK != 0 || answer.header.flags & NLM_F_MULTIPART != 0 {
+                            continue;
+                        }
+                        0
                     }
                     NetlinkPayload::Error(error) => error.raw_code(),
                     NetlinkPayload::Done(done) => done.code,

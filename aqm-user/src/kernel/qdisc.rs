@@ -1,12 +1,18 @@
 //! Reading, adding and deleting qdiscs, classes and filters.
 
-use super::netlink::{Netlink, unless_absent};
-use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO, Nla, Parseable};
+use super::netlink::{Netlink, attribute, attribute_as, unless_absent};
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO};
 use netlink_packet_route::{
     RouteNetlinkMessage,
-    tc::{TcAttribute, TcHandle, TcMessage, TcOption, TcStats2},
+    tc::{TcAttribute, TcHandle, TcHeader, TcMessage, TcOption},
 };
 use std::{fmt, io, str::FromStr};
+
+/// `struct tcmsg`.
+const HEADER_BYTES: usize = 20;
+/// `struct gnet_stats_basic` and `struct gnet_stats_queue`.
+const TCA_STATS_BASIC: u16 = 1;
+const TCA_STATS_QUEUE: u16 = 3;
 
 /// The `major:minor` of a qdisc or class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,42 +70,27 @@ pub struct Stats {
 }
 
 impl Node {
+    /// Reads only what we use: this runs every period, and a full parse fails on kinds it half knows.
     fn parse(body: &[u8]) -> io::Result<Self> {
-        let message = TcMessage::parse(body).map_err(io::Error::other)?;
-        let (handle, parent) = (Handle(message.header.handle.into()), Handle(message.header.parent.into()));
-        let mut node = Self { handle, parent, ..Self::default() };
-        for attribute in message.attributes {
-            match attribute {
-                TcAttribute::Kind(kind) => node.kind = kind,
-                TcAttribute::Options(options) => {
-                    if let [TcOption::Other(whole)] = options.as_slice() {
-                        node.options = vec![0; whole.value_len()];
-                        whole.emit_value(&mut node.options);
-                    }
-                }
-                TcAttribute::Stats2(parts) => parts.iter().for_each(|part| node.stats.absorb(part)),
-                _ => {}
-            }
-        }
-        Ok(node)
+        let header = TcHeader::parse(body).map_err(io::Error::other)?;
+        let part = |kind: u16| attribute(&body[HEADER_BYTES..], kind).unwrap_or_default();
+        let [bytes_first, bytes_second, sent_packets]: [u32; 3] =
+            attribute_as(part(libc::TCA_STATS2), TCA_STATS_BASIC).unwrap_or_default();
+        let [backlog_packets, backlog_bytes, drops]: [u32; 3] =
+            attribute_as(part(libc::TCA_STATS2), TCA_STATS_QUEUE).unwrap_or_default();
+        let sent_bytes: u64 = bytemuck::cast([bytes_first, bytes_second]);
+        Ok(Self {
+            kind: String::from_utf8_lossy(part(libc::TCA_KIND)).trim_end_matches('\0').into(),
+            handle: Handle(header.handle.into()),
+            parent: Handle(header.parent.into()),
+            options: part(libc::TCA_OPTIONS).into(),
+            stats: Stats { sent_bytes, sent_packets, backlog_bytes, backlog_packets, drops },
+        })
     }
 
     /// The kernel gives the qdiscs that it made by itself no handle.
     pub fn is_default(&self) -> bool {
         self.handle == Handle::NONE
-    }
-}
-
-impl Stats {
-    fn absorb(&mut self, part: &TcStats2) {
-        match part {
-            TcStats2::Basic(sent) => (self.sent_bytes, self.sent_packets) = (sent.bytes, sent.packets),
-            TcStats2::Queue(queue) => {
-                (self.backlog_bytes, self.backlog_packets, self.drops) =
-                    (queue.backlog, queue.qlen, queue.drops)
-            }
-            _ => {}
-        }
     }
 }
 
@@ -113,9 +104,9 @@ fn message(index: u32, parent: Handle, handle: Handle) -> TcMessage {
 /// The kernel sends the answer only with the echo flag, and refuses to describe `noop`, the
 /// placeholder on an interface that was never up.
 fn get(netlink: &mut Netlink, request: RouteNetlinkMessage) -> io::Result<Option<Node>> {
-    let answers =
-        unless_absent(netlink.request(request, NLM_F_ECHO), &[libc::ENOENT, libc::EINVAL, libc::ENODEV])?;
-    answers.iter().flatten().next().map(|body| Node::parse(body)).transpose()
+    let answer =
+        unless_absent(netlink.get(request, NLM_F_ECHO), &[libc::ENOENT, libc::EINVAL, libc::ENODEV])?;
+    answer.flatten().map(|body| Node::parse(&body)).transpose()
 }
 
 pub fn under(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Result<Option<Node>> {
@@ -155,11 +146,11 @@ pub fn set_root(
         TcAttribute::Kind(kind.into()),
         TcAttribute::Options(options.into_iter().map(TcOption::Other).collect()),
     ];
-    netlink.request(RouteNetlinkMessage::NewQueueDiscipline(request), NLM_F_CREATE).map(drop)
+    netlink.change(RouteNetlinkMessage::NewQueueDiscipline(request), NLM_F_CREATE)
 }
 
 /// Deletes the qdisc under `parent` if it has this handle, and says whether it did.
 pub fn delete(netlink: &mut Netlink, index: u32, parent: Handle, handle: Handle) -> io::Result<bool> {
     let request = RouteNetlinkMessage::DelQueueDiscipline(message(index, parent, handle));
-    Ok(unless_absent(netlink.request(request, 0), &[libc::ENOENT, libc::EINVAL, libc::ENODEV])?.is_some())
+    Ok(unless_absent(netlink.change(request, 0), &[libc::ENOENT, libc::EINVAL, libc::ENODEV])?.is_some())
 }

@@ -8,9 +8,10 @@ use crate::estimate::quantile;
 use serde::Serialize;
 use std::ops::Range;
 
-/// The queue has settled once its mean over each `SETTLING_STEP` stays under twice the target for
-/// `SETTLED_FOR` seconds.
-const SETTLING_STEP: f64 = 0.1;
+/// The queue has settled once its mean over a sliding `SETTLING_WINDOW` stays under twice the target
+/// for `SETTLED_FOR` seconds. A shorter window would take a tooth of TCP's sawtooth for a relapse.
+const SETTLING_WINDOW: f64 = 0.25;
+const SETTLING_STEP: f64 = 0.05;
 const SETTLED_FOR: f64 = 2.0;
 /// A longer gap between samples means that the machine paused.
 const PAUSE: f64 = 0.1;
@@ -137,7 +138,7 @@ impl Recording {
         let limit = 2.0 * scenario.target_delay(scenario.rate_at(change)).0;
         let (mut calm_since, mut time) = (change, change);
         while time < next && time - calm_since < SETTLED_FOR {
-            let step = self.queue_during(&(time..time + SETTLING_STEP));
+            let step = self.queue_during(&(time..(time + SETTLING_WINDOW).min(next)));
             time += SETTLING_STEP;
             if mean(step.iter().map(|sample| delay(scenario, sample))).is_some_and(|delay| delay > limit) {
                 calm_since = time;

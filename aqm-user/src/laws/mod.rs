@@ -68,6 +68,14 @@ pub trait Law: Send {
     /// Sets the state so that the law goes on from probability `p`, without a bump.
     fn take_over(&mut self, _link: &Nominal, _sample: &Sample, _p: f64) {}
 
+    /// Whether the present policy would serve for a second period as well as a new one.
+    fn is_calm(&self) -> bool {
+        false
+    }
+
+    /// For a law with an integrator: keeps only this share of what it has built up.
+    fn bleed(&mut self, _keep: f64) {}
+
     /// Refuses constants that contradict each other.
     fn check(&self, _link: &Nominal) -> Result<()> {
         Ok(())

@@ -49,6 +49,10 @@ impl Law for Pi {
         Gains { kp: f64::midpoint(a, b), ki: (a - b) / link.period.0 }.judge(design, link)
     }
 
+    fn bleed(&mut self, keep: f64) {
+        self.p *= keep;
+    }
+
     fn take_over(&mut self, link: &Nominal, sample: &Sample, p: f64) {
         (self.p, self.previous_error) = (p, link.error(sample));
     }

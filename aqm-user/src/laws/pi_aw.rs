@@ -76,6 +76,10 @@ impl Law for PiAntiWindup {
         Gains::given(&self.given, link).design(link)
     }
 
+    fn bleed(&mut self, keep: f64) {
+        self.integral_term = self.integral_term.min(keep * self.integral_term);
+    }
+
     fn take_over(&mut self, link: &Nominal, sample: &Sample, p: f64) {
         self.integral_term = p - Gains::given(&self.given, link).kp * link.error(sample);
     }

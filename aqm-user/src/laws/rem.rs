@@ -44,6 +44,10 @@ impl Law for Rem {
         Design::of(&self.constants(link))
     }
 
+    fn bleed(&mut self, keep: f64) {
+        self.price *= keep;
+    }
+
     fn take_over(&mut self, link: &Nominal, _: &Sample, p: f64) {
         let [_, _, (_, phi), _] = self.constants(link);
         self.price = -(1.0 - p.min(0.999)).ln() / phi.ln();

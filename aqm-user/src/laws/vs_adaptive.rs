@@ -1,7 +1,7 @@
 //! This project's sliding-mode law. `docs/vs-adaptive.md` gives the reasoning.
 //!
-//! A packet is signalled when S = bias + K·e − p̂ is positive, where p̂ is the level of the signals of
-//! the last round trip, whose effect the queue cannot show yet. The kernel keeps p̂ and tests S for
+//! A packet is signalled when S = bias + K·e − p̂ is positive, where p̂ is the level of the recent
+//! signals, whose effect the queue cannot show yet. The kernel keeps p̂ and tests S for
 //! each packet. This file sets K from the traffic, and moves the bias until the mean error is zero.
 
 use super::{
@@ -18,14 +18,14 @@ pub const SCHEME: Scheme = Scheme {
     summary: "sliding mode that allows for the delay; nothing to tune",
     source: "this project",
     keys: &[
-        Key::new("gain", Domain::Positive, "0.5", "share of a queue error that is answered at once"),
+        Key::new("gain", Domain::Positive, "0.4", "share of a queue error that is answered at once"),
         Key::new(
             "memory",
             Domain::Positive,
-            "1; 5 on a virtual queue",
+            "1.5; 5 on a virtual queue",
             "round trips that a signal counts as in flight",
         ),
-        Key::new("reset", Domain::Positive, "4", "memories in which the bias removes an offset"),
+        Key::new("reset", Domain::Positive, "3", "memories in which the bias removes an offset"),
         Key::new("lift", Domain::NotNegative, "1", "targets by which the surface may rise above the target"),
         Key::new(
             "max_drop",
@@ -90,9 +90,10 @@ impl Gains {
         let rtt = link.rtt.middle().max(link.period.0).max(2.0 * MIN_TARGET / link.capacity.0);
         let pipe = link.capacity.0 * rtt;
         let relief = (BACK_OFF * pipe / link.flows.middle()).max(MIN_RELIEF);
-        // A virtual queue integrates the excess window, where a real one only shows it.
-        let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.0 });
-        let (gain, reset) = (given.or("gain", 0.5), given.or("reset", 4.0));
+        // A sender spreads its answer over the round trip after it hears the signal. A virtual queue
+        // integrates the excess window, where a real one only shows it.
+        let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.5 });
+        let (gain, reset) = (given.or("gain", 0.4), given.or("reset", 3.0));
         // The bias must not follow a single tooth of the sawtooth, which is long with few flows.
         let tooth = 2.0 * relief / link.flows.middle();
         Self {
@@ -204,7 +205,17 @@ impl Law for VsAdaptive {
             ("max_drop", max_drop),
         ])
         .requiring("no echo of a signal outgrows it: gain < 1", gain, f64::lt, 1.0)
-        .requiring("the delay leaves a phase margin: gain/memory < 1", gain / memory, f64::lt, 1.0)
+        .requiring(
+            "Reno was seen to oscillate unless gain/memory < 0.5",
+            gain / memory,
+            f64::lt,
+            0.5,
+        )
+    }
+
+    /// The kernel closes the fast loop, and near the surface the bias takes round trips to move.
+    fn is_calm(&self) -> bool {
+        self.far_above == 0.0
     }
 
     fn take_over(&mut self, link: &Nominal, sample: &Sample, p: f64) {
