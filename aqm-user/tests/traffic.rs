@@ -79,8 +79,11 @@ fn the_default_holds_the_target_and_knows_flows_and_rtt() {
     let cells = "[[cell]]\nflows = 1\nrtt = '10ms'\n[[cell]]\nflows = 64\nrtt = '10ms'\n[[cell]]\necn = false\n[[cell]]\nflows = 100\nrtt = '160ms'";
     let mice = "[[flows]]\ncount = 20\nrtt = '40ms'\nbytes = 15000\npause = '500ms'";
     let sources = [cells, mice].map(|more| dumbbell(SHORT, "20mbit", &format!("{more}{DEFAULT}")));
-    experiments([&sources[0], &sources[1]], |groups| {
-        for run in groups.into_iter().inspect(|runs| assert_holds(runs, 3.5..7.0, 0.95)).flatten() {
+    experiments([&sources[0], &sources[1]], |[steady, with_mice]| {
+        assert_holds(steady, 3.5..7.0, 0.95);
+        // Each mouse is a burst of more than the target, which costs PIE as much throughput.
+        assert_holds(with_mice, 3.5..8.0, 0.88);
+        for run in steady.iter().chain(with_mice) {
             let status = run.daemon.as_ref().unwrap();
             let ratios = [status.flows / f64::from(run.flows), status.rtt_ms / run.rtt_ms];
             assert!(ratios.iter().all(|ratio| (1.0 / 1.5..1.5).contains(ratio)), "{}: {status:?}", run.cell);

@@ -3,6 +3,7 @@
 //! The control loop has a thread to itself and never waits for anybody. Clients, signals, the trace
 //! and the metrics are served by tokio on the main thread, and reach the loop through a channel.
 
+mod claim;
 pub mod client;
 mod control_loop;
 mod metrics;
@@ -41,7 +42,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
         let mut terminate = signal(SignalKind::terminate())?;
         let mut hangup = signal(SignalKind::hangup())?;
 
-        let claim = control_loop::claim(name, &options)?;
+        let claim = claim::claim(name, &options)?;
         let listener = server::listen(&claim.1.stem)?;
         let scrapes = options.metrics.map(metrics::listen).transpose()?;
         let mut program = Program::load(options.hook.unwrap_or_default())?;

@@ -18,11 +18,16 @@ pub const SCHEME: Scheme = Scheme {
     summary: "sliding mode that allows for the delay; nothing to tune",
     source: "this project",
     keys: &[
-        Key::new("gain", Domain::Positive, "0.4", "share of a queue error that is answered at once"),
+        Key::new(
+            "gain",
+            Domain::Positive,
+            "0.75; more on long paths",
+            "share of a queue error that is answered at once",
+        ),
         Key::new(
             "memory",
             Domain::Positive,
-            "1.5; 5 on a virtual queue",
+            "1.5; more on long paths; 5 on a virtual queue",
             "round trips that a signal counts as in flight",
         ),
         Key::new("reset", Domain::Positive, "3", "memories in which the bias removes an offset"),
@@ -39,8 +44,13 @@ pub const SCHEME: Scheme = Scheme {
 
 /// The share of its window that a flow gives up for a signal: between CUBIC's 0.3 and Reno's 0.5.
 const BACK_OFF: f64 = 0.4;
-/// However small the windows, a signal takes about this many packets out of the pipe.
-const MIN_RELIEF: f64 = 1.5;
+/// A flow also stops growing while it backs off, which with small windows is half of a signal's effect.
+const FORGONE_GROWTH: f64 = 1.5;
+/// The gain grows with the round trip from here, by at most `MAX_STRETCH`, and not at all for a target
+/// above `DEEP` of the pipe.
+const LONG_PATH: Seconds = Seconds(0.12);
+const MAX_STRETCH: f64 = 2.5;
+const DEEP: f64 = 0.25;
 /// The queue moves in whole packets, so a lower mean cannot be held on a full link.
 const MIN_TARGET: f64 = 2.0;
 /// Senders that react have done so after this many round trips.
@@ -78,6 +88,7 @@ struct Gains {
     slope: f64,
     /// The round trips in which the bias removes an offset.
     settling: f64,
+    stretch: f64,
     gain: f64,
     memory: f64,
     reset: f64,
@@ -85,15 +96,24 @@ struct Gains {
     max_drop: f64,
 }
 
+/// CUBIC regrows by the clock, so on a long path it undoes much of a signal before the next round
+/// trip, and needs this many times the gain. Reno bears that only while the queue is a small part of
+/// the pipe, where an answer that is too strong ends at the empty queue and cannot ring.
+fn stretch(link: &Nominal, rtt: f64, pipe: f64) -> f64 {
+    let shallowness = if link.queue_is_virtual { 0.0 } else { 1.0 - link.target.0 / (DEEP * pipe) };
+    1.0 + ((rtt / LONG_PATH.0).clamp(1.0, MAX_STRETCH) - 1.0) * shallowness.max(0.0)
+}
+
 impl Gains {
     fn new(given: &Constants, link: &Nominal) -> Self {
         let rtt = link.rtt.middle().max(link.period.0).max(2.0 * MIN_TARGET / link.capacity.0);
         let pipe = link.capacity.0 * rtt;
-        let relief = (BACK_OFF * pipe / link.flows.middle()).max(MIN_RELIEF);
+        let relief = BACK_OFF * pipe / link.flows.middle() + FORGONE_GROWTH;
+        let stretch = stretch(link, rtt, pipe);
         // A sender spreads its answer over the round trip after it hears the signal. A virtual queue
         // integrates the excess window, where a real one only shows it.
-        let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.5 });
-        let (gain, reset) = (given.or("gain", 0.4), given.or("reset", 3.0));
+        let memory = given.or("memory", if link.queue_is_virtual { 5.0 } else { 1.5 * stretch.sqrt() });
+        let (gain, reset) = (given.or("gain", 0.75 * stretch), given.or("reset", 3.0));
         // The bias must not follow a single tooth of the sawtooth, which is long with few flows.
         let tooth = 2.0 * relief / link.flows.middle();
         Self {
@@ -101,6 +121,7 @@ impl Gains {
             rtt,
             pipe,
             slope: gain / (relief * pipe * memory),
+            stretch,
             gain,
             memory,
             reset,
@@ -196,7 +217,7 @@ impl Law for VsAdaptive {
     }
 
     fn design(&self, link: &Nominal) -> Design {
-        let Gains { gain, memory, reset, lift, max_drop, .. } = Gains::new(&self.given, link);
+        let Gains { gain, memory, reset, lift, max_drop, stretch, .. } = Gains::new(&self.given, link);
         Design::of(&[
             ("gain", gain),
             ("memory", memory),
@@ -204,12 +225,17 @@ impl Law for VsAdaptive {
             ("lift", lift),
             ("max_drop", max_drop),
         ])
-        .requiring("no echo of a signal outgrows it: gain < 1", gain, f64::lt, 1.0)
         .requiring(
-            "Reno was seen to oscillate unless gain/memory < 0.5",
-            gain / memory,
+            "no echo of a signal outgrows it: gain < 1, or more on a long path",
+            gain,
             f64::lt,
-            0.5,
+            stretch,
+        )
+        .requiring(
+            "signals count as in flight until they are heard: memory >= 1",
+            memory,
+            f64::ge,
+            1.0,
         )
     }
 

@@ -1,11 +1,8 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
-use super::{
-    port::Port,
-    protocol::{Source, Status},
-    sink::Sink,
-    survey::FlowSurvey,
-};
+mod report;
+
+use super::{claim::claim_name, port::Port, protocol::Status, sink::Sink, survey::FlowSurvey};
 use crate::{
     config::Options,
     control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
@@ -15,10 +12,10 @@ use crate::{
         link::{InterfaceName, Link},
         netlink::Netlink,
         program::Program,
-        runtime_dir::{self, Claim, RuntimeDir},
+        runtime_dir::{Claim, RuntimeDir},
     },
     tuning::Tuning,
-    units::{Nominally, Rate, Seconds},
+    units::Seconds,
 };
 use anyhow::{Context, Result};
 use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
@@ -85,30 +82,6 @@ pub fn check(options: &Options) -> Result<()> {
         hook.require_rate(options.tuning.rate)?;
     }
     Controller::new(&options.tuning, provisional_path(&options.tuning)).map(drop)
-}
-
-/// The interface's main name, and the sole right to its hook.
-pub fn claim(name: &InterfaceName, options: &Options) -> Result<(InterfaceName, Claim)> {
-    let mut netlink = Netlink::open()?;
-    let link = if options.wait {
-        Link::by_name(&mut netlink, name)?
-    } else {
-        Some(Link::require(&mut netlink, name)?)
-    };
-    let name = link.map_or_else(|| name.clone(), |link| link.name);
-    let claim = claim_name(&RuntimeDir::open()?, &name, options.hook.unwrap_or_default())?;
-    Ok((name, claim))
-}
-
-fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<Claim> {
-    let stem = runtime.by_name(name, hook);
-    runtime.claim(stem.clone())?.with_context(|| {
-        format!(
-            "a daemon, process {}, is already attached to {name} ({hook}); change it with `aqm-user switch {name}`, \
-             or end it with `aqm-user detach {name}`",
-            runtime_dir::holder(&stem)
-        )
-    })
 }
 
 pub struct ControlLoop {
@@ -298,74 +271,5 @@ impl ControlLoop {
         self.controller.hand_over(next);
         self.tick_or_fail_open();
         self.announce("switched")
-    }
-
-    fn announce(&self, event: &str) -> Result<Status> {
-        let status = self.status()?;
-        let Status { interface, hook, mechanism, bottleneck, scheme, target_ms, .. } = &status;
-        let capacity = Rate(status.capacity_bps).rounded();
-        self.outputs.log.line(format!(
-            "{event} {interface} ({hook}, {mechanism}): {bottleneck} at {capacity}, scheme {scheme}, target {target_ms:.1} ms\n  \
-             starting from {}: {}",
-            status.nominal_values(),
-            status.constants_in_words(),
-        ));
-        status.warnings.iter().for_each(|warning| self.outputs.log.line(format!("warning: {warning}")));
-        Ok(status)
-    }
-
-    fn status(&self) -> Result<Status> {
-        let Controller { tuning, scheme, estimates, link, sample, traffic, .. } = &self.controller;
-        let (counters, design, port) =
-            (self.program.counters()?, self.controller.design(), self.port.as_ref());
-        let is_pinned = tuning.rtt.and_then(Nominally::pinned).is_some();
-        let broken = design.conditions.iter().filter(|condition| !condition.met && !tuning.set.is_empty());
-        let broken =
-            broken.map(|condition| format!("a stability condition is not met: {}", condition.statement));
-        let state = match port {
-            _ if self.trouble.is_some() => "failed-open",
-            None => "waiting",
-            Some(port) if port.link.is_up => "active",
-            Some(_) => "down",
-        };
-        Ok(Status {
-            interface: self.name.to_string(),
-            hook: self.hook,
-            pid: std::process::id(),
-            state: state.into(),
-            mechanism: port.map_or("", Port::mechanism).into(),
-            bottleneck: port.map(|port| port.bottleneck.description.clone()).unwrap_or_default(),
-            scheme: scheme.name.into(),
-            constants: design.constants.iter().map(|(name, value)| (name.to_string(), *value)).collect(),
-            passed: counters.passed(),
-            marked: counters.marked,
-            dropped: counters.dropped,
-            overload_drops: counters.overload_drops,
-            overloaded: self.controller.is_overloaded(),
-            queue_pkts: sample.queue.0,
-            delay_ms: sample.queue.0 / link.capacity.0 * 1e3,
-            target_pkts: link.target.0,
-            target_ms: link.target.0 / link.capacity.0 * 1e3,
-            p: self.controller.p(),
-            capacity_bps: estimates.capacity.0,
-            arrival_bps: traffic.bytes_per_second() * 8.0,
-            packet_bytes: estimates.packet_bytes,
-            flows: link.flows.middle(),
-            flows_source: Source::of(
-                tuning.flows.and_then(Nominally::pinned).is_some(),
-                estimates.flows.is_some(),
-            ),
-            rtt_ms: if is_pinned { link.rtt.middle() * 1e3 } else { link.propagation.millis() },
-            rtt_source: Source::of(is_pinned, estimates.rtt.is_some()),
-            period_ms: link.period.millis(),
-            late_ticks: self.late_ticks,
-            warnings: self
-                .trouble
-                .iter()
-                .cloned()
-                .chain(port.map(Port::warnings).unwrap_or_default())
-                .chain(broken)
-                .collect(),
-        })
     }
 }

@@ -1,0 +1,36 @@
+//! One daemon for each hook of an interface.
+
+use crate::{
+    config::Options,
+    kernel::{
+        hook::Hook,
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+        runtime_dir::{self, Claim, RuntimeDir},
+    },
+};
+use anyhow::{Context, Result};
+
+/// The interface's main name, and the sole right to its hook.
+pub fn claim(name: &InterfaceName, options: &Options) -> Result<(InterfaceName, Claim)> {
+    let mut netlink = Netlink::open()?;
+    let link = if options.wait {
+        Link::by_name(&mut netlink, name)?
+    } else {
+        Some(Link::require(&mut netlink, name)?)
+    };
+    let name = link.map_or_else(|| name.clone(), |link| link.name);
+    let claim = claim_name(&RuntimeDir::open()?, &name, options.hook.unwrap_or_default())?;
+    Ok((name, claim))
+}
+
+pub fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<Claim> {
+    let stem = runtime.by_name(name, hook);
+    runtime.claim(stem.clone())?.with_context(|| {
+        format!(
+            "a daemon, process {}, is already attached to {name} ({hook}); change it with `aqm-user switch {name}`, \
+             or end it with `aqm-user detach {name}`",
+            runtime_dir::holder(&stem)
+        )
+    })
+}

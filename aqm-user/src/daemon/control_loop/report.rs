@@ -1,0 +1,83 @@
+//! What the control loop says of itself.
+
+use super::ControlLoop;
+use crate::{
+    control::Controller,
+    daemon::{
+        port::Port,
+        protocol::{Source, Status},
+    },
+    units::{Nominally, Rate},
+};
+use anyhow::Result;
+
+impl ControlLoop {
+    pub(super) fn announce(&self, event: &str) -> Result<Status> {
+        let status = self.status()?;
+        let Status { interface, hook, mechanism, bottleneck, scheme, target_ms, .. } = &status;
+        let capacity = Rate(status.capacity_bps).rounded();
+        self.outputs.log.line(format!(
+            "{event} {interface} ({hook}, {mechanism}): {bottleneck} at {capacity}, scheme {scheme}, target {target_ms:.1} ms\n  \
+             starting from {}: {}",
+            status.nominal_values(),
+            status.constants_in_words(),
+        ));
+        status.warnings.iter().for_each(|warning| self.outputs.log.line(format!("warning: {warning}")));
+        Ok(status)
+    }
+
+    pub(super) fn status(&self) -> Result<Status> {
+        let Controller { tuning, scheme, estimates, link, sample, traffic, .. } = &self.controller;
+        let (counters, design, port) =
+            (self.program.counters()?, self.controller.design(), self.port.as_ref());
+        let is_pinned = tuning.rtt.and_then(Nominally::pinned).is_some();
+        let broken = design.conditions.iter().filter(|condition| !condition.met && !tuning.set.is_empty());
+        let broken =
+            broken.map(|condition| format!("a stability condition is not met: {}", condition.statement));
+        let state = match port {
+            _ if self.trouble.is_some() => "failed-open",
+            None => "waiting",
+            Some(port) if port.link.is_up => "active",
+            Some(_) => "down",
+        };
+        Ok(Status {
+            interface: self.name.to_string(),
+            hook: self.hook,
+            pid: std::process::id(),
+            state: state.into(),
+            mechanism: port.map_or("", Port::mechanism).into(),
+            bottleneck: port.map(|port| port.bottleneck.description.clone()).unwrap_or_default(),
+            scheme: scheme.name.into(),
+            constants: design.constants.iter().map(|(name, value)| (name.to_string(), *value)).collect(),
+            passed: counters.passed(),
+            marked: counters.marked,
+            dropped: counters.dropped,
+            overload_drops: counters.overload_drops,
+            overloaded: self.controller.is_overloaded(),
+            queue_pkts: sample.queue.0,
+            delay_ms: sample.queue.0 / link.capacity.0 * 1e3,
+            target_pkts: link.target.0,
+            target_ms: link.target.0 / link.capacity.0 * 1e3,
+            p: self.controller.p(),
+            capacity_bps: estimates.capacity.0,
+            arrival_bps: traffic.bytes_per_second() * 8.0,
+            packet_bytes: estimates.packet_bytes,
+            flows: link.flows.middle(),
+            flows_source: Source::of(
+                tuning.flows.and_then(Nominally::pinned).is_some(),
+                estimates.flows.is_some(),
+            ),
+            rtt_ms: if is_pinned { link.rtt.middle() * 1e3 } else { link.propagation.millis() },
+            rtt_source: Source::of(is_pinned, estimates.rtt.is_some()),
+            period_ms: link.period.millis(),
+            late_ticks: self.late_ticks,
+            warnings: self
+                .trouble
+                .iter()
+                .cloned()
+                .chain(port.map(Port::warnings).unwrap_or_default())
+                .chain(broken)
+                .collect(),
+        })
+    }
+}
