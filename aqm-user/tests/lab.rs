@@ -49,6 +49,7 @@ fn two_labs_at_once_write_their_results() {
         assert!(figure(1, "probe_rtt_mean_ms") > 30.0 + figure(1, "delay_mean_ms") / 2.0);
         assert!(figure(0, "marks") > 0.0 && figure(1, "marks") == 0.0 && figure(0, "fairness") > 0.5);
         assert!(file("001-b.csv").starts_with("time_s,queue_pkts,delay_ms"));
+        assert!(file("001-b.svg").contains("<polyline") && !file("001-b.svg").contains("<b>"));
         let report = file("report.html");
         assert!(
             report.contains("&lt;script&gt;")

@@ -89,6 +89,21 @@ pub fn summary_charts(results: &Results) -> Result<Vec<(&'static str, String)>> 
     Ok(charts)
 }
 
+/// A chart for each run, in their order. The runs of one cell share a scale.
+pub fn queue_charts(results: &Results) -> Result<Vec<String>> {
+    let schemes = results.schemes();
+    let mut charts: Vec<String> = Vec::new();
+    for cell in results.runs.chunk_by(|left, right| left.cell == right.cell) {
+        let top =
+            cell.iter().flat_map(|run| &run.recording.queue).map(|sample| sample.stats.backlog_packets).max();
+        for run in cell {
+            let look = schemes.iter().position(|scheme| *scheme == run.scheme).unwrap_or(0);
+            charts.push(queue_chart(run, look, top.unwrap_or(0).into())?);
+        }
+    }
+    Ok(charts)
+}
+
 /// The queue against time. Each stretch keeps its lowest and highest sample, so no peak is lost.
 fn queue_chart(run: &Outcome, look: usize, top: f64) -> Result<String> {
     let (scenario, samples) = (&run.setup.scenario, &run.recording.queue);
@@ -147,7 +162,12 @@ fn set_up(scenario: &Scenario, results: &Results) -> String {
     )
 }
 
-pub fn html(scenario: &Scenario, results: &Results, charts: &[(&str, String)]) -> Result<String> {
+pub fn html(
+    scenario: &Scenario,
+    results: &Results,
+    charts: &[(&str, String)],
+    queues: &[String],
+) -> Result<String> {
     let title = encode_text(if scenario.title.is_empty() { &scenario.name } else { &scenario.title });
     let mut page = format!(
         "<!doctype html><html lang=en><meta charset=utf-8><title>{title}</title><style>{STYLE}</style>"
@@ -171,15 +191,11 @@ pub fn html(scenario: &Scenario, results: &Results, charts: &[(&str, String)]) -
     page += "<h2>Comparison</h2>";
     charts.iter().for_each(|(_, svg)| page += svg);
     page += "<h2>Queue against time</h2><p><small>The dashed line is the target. Of several repeats, the first is shown.</small></p>";
-    let firsts: Vec<&Outcome> = results.runs.iter().filter(|run| run.repeat == 1).collect();
-    for cell in firsts.chunk_by(|left, right| left.cell == right.cell) {
-        write!(page, "<h3>{}</h3>", encode_text(&cell[0].cell))?;
-        // One scale for all contenders of a cell.
-        let top =
-            cell.iter().flat_map(|run| &run.recording.queue).map(|sample| sample.stats.backlog_packets).max();
-        for (look, run) in cell.iter().enumerate() {
-            page += &queue_chart(run, look, top.unwrap_or(0).into())?;
-        }
+    let firsts: Vec<(&Outcome, &String)> =
+        results.runs.iter().zip(queues).filter(|(run, _)| run.repeat == 1).collect();
+    for cell in firsts.chunk_by(|(left, _), (right, _)| left.cell == right.cell) {
+        write!(page, "<h3>{}</h3>", encode_text(&cell[0].0.cell))?;
+        cell.iter().for_each(|(_, svg)| page += svg);
     }
     Ok(page + "</html>\n")
 }

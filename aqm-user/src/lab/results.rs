@@ -187,12 +187,15 @@ impl Results {
 
     pub fn save(&self, scenario: &Scenario, folder: &Path) -> Result<()> {
         fs::write(folder.join("results.json"), serde_json::to_string_pretty(self)? + "\n")?;
-        for (index, run) in self.runs.iter().enumerate() {
+        let queues = report::queue_charts(self)?;
+        for (index, (run, chart)) in self.runs.iter().zip(&queues).enumerate() {
             // Only letters and digits of a user's text reach the path.
             let name = format!("{} {}", run.scheme, run.cell)
                 .replace(|letter: char| !letter.is_ascii_alphanumeric(), " ");
             let name = name.split_whitespace().collect::<Vec<&str>>().join("-");
-            let mut file = csv::Writer::from_path(folder.join(format!("{:03}-{name}.csv", index + 1)))?;
+            let stem = folder.join(format!("{:03}-{name}", index + 1));
+            fs::write(stem.with_extension("svg"), chart)?;
+            let mut file = csv::Writer::from_path(stem.with_extension("csv"))?;
             file.write_record(["time_s", "queue_pkts", "delay_ms", "sent_bytes"])?;
             for sample in &run.recording.queue {
                 let (time, delay) = (
@@ -207,6 +210,6 @@ impl Results {
         for (name, svg) in &charts {
             fs::write(folder.join(format!("{name}.svg")), svg)?;
         }
-        Ok(fs::write(folder.join("report.html"), report::html(scenario, self, &charts)?)?)
+        Ok(fs::write(folder.join("report.html"), report::html(scenario, self, &charts, &queues)?)?)
     }
 }
