@@ -66,6 +66,11 @@ pub fn open(source: impl Read) -> Result<TraceReader<impl BufRead>> {
     bail!("line {}: there is no column {}; the header must name {}", closest.1, closest.2, COLUMNS.join(", "))
 }
 
+/// A spreadsheet's errors, such as `#DIV/0!`, start as comments do, but have other fields beside them.
+fn is_comment(fields: &[String]) -> bool {
+    fields[0].starts_with("# ") || (fields[0].starts_with('#') && fields[1..].iter().all(String::is_empty))
+}
+
 impl<R: BufRead> TraceReader<R> {
     /// Reads a line that ends in LF, CRLF or CR; a quoted field may span several. False at the end.
     fn next_line(&mut self) -> Result<bool> {
@@ -114,7 +119,7 @@ impl<R: BufRead> TraceReader<R> {
     pub fn next_row(&mut self) -> Result<Option<Row>> {
         while self.next_line()? {
             let fields = self.fields();
-            if fields.iter().any(|field| !field.is_empty()) && !fields[0].starts_with('#') {
+            if fields.iter().any(|field| !field.is_empty()) && !is_comment(&fields) {
                 return self.parse(&fields).map(Some).with_context(|| format!("line {}", self.line_number));
             }
         }

@@ -82,6 +82,8 @@ fn a_bad_trace_gets_its_line_and_cause() {
         ("title\ntime_s,queue,arrival_pps\n".into(), "line 2: there is no column queue_pkts"),
         (format!("{header}0,1,2\n\n0,x,2\n"), "line 4: queue_pkts is `x`"),
         (format!("{header}0,1,NaN\n"), "line 2: arrival_pps is `NaN`"),
+        (format!("{header}# a note, kept\n#more\n#DIV/0!,1,2\n"), "line 4: time_s is `#DIV/0!`"),
+        (format!("{header}#N/A,#N/A,#N/A\n"), "line 2: time_s is `#N/A`"),
         (format!("{header}0,-1,2\n"), "from 0 to"),
         (format!("{header}0,1\n"), "arrival_pps is empty"),
         (format!("{header}0,01,1,2\n"), "4 fields under a header of 3"),
