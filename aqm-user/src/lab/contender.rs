@@ -17,7 +17,7 @@ use crate::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use std::{
-    io::Read,
+    io::{self, Read},
     path::Path,
     process::Stdio,
     time::{Duration, Instant},
@@ -152,6 +152,10 @@ impl Attached {
             if let Some(daemon) =
                 node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
             {
+                // An unread log would fill the daemon's queue of lines, which a soak takes for a leak.
+                if let Some(mut log) = process.0.stderr.take() {
+                    std::thread::spawn(move || io::copy(&mut log, &mut io::sink()));
+                }
                 return Ok(Self { daemon, _process: process });
             }
             ensure!(Instant::now() < deadline, "the daemon did not start in time");
