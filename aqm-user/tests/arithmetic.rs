@@ -106,6 +106,24 @@ fn mice_and_thin_streams_do_not_inflate_the_flow_count() {
 }
 
 #[test]
+fn flows_in_long_timeouts_still_count_in_a_crowd() {
+    let (table, mut estimator) = (Box::new(FlowTable::zeroed()), FlowEstimator::default());
+    let plan = frames::plan(Shape::flat(0.0), Rate::MAX);
+    for scan in 0..600_u16 {
+        let mut offered = 0;
+        // Half of the flows send each second, and the others once in 14 s.
+        for port in (0..500).filter(|port| (scan + port) % if *port < 250 { 10 } else { 140 } == 0) {
+            let packet = Summary::of(&frames::data(port, 0, 200)[..], &plan, 0);
+            (0..6).for_each(|_| _ = table.count(packet));
+            offered += 6;
+        }
+        estimator.scan(&table, offered, Seconds(0.1), Seconds(0.015), PacketRate(1650.0));
+    }
+    let flows = estimator.estimate().unwrap().0;
+    assert!((1.0 / 1.5..1.5).contains(&(flows / 500.0)), "{flows}");
+}
+
+#[test]
 fn the_capacity_follows_the_drain_rate_both_ways() {
     let (mut estimator, stated) = (CapacityEstimator::default(), Rate(1e9));
     let mut after = |megabits: u64, backlogged: bool, ticks: u32| {

@@ -57,7 +57,9 @@ impl FlowEstimator {
     ) {
         // In a crowd, a live flow can be silent for long: it has few packets to send, and timeouts.
         let turn = self.estimate().map_or(0.0, |flows| flows.0) / capacity.0;
-        let patience = Seconds((4.0 * rtt.0).max(40.0 * turn).clamp(0.5, 30.0));
+        // Far below a packet a round trip, timeouts come in a row, and each is twice as long.
+        let turns = 40.0 * (turn / (4.0 * rtt.0)).clamp(1.0, 3.0);
+        let patience = Seconds((4.0 * rtt.0).max(turns * turn).clamp(0.5, 30.0));
         let mut tracked: u64 = 0;
         for (slot, watched) in table.0.iter().zip(&mut self.slots) {
             let owner = slot.owner.get();
