@@ -29,6 +29,7 @@ embed! {
     "fan-steady",
     "peers",
     "peers-wide",
+    "peers-mice",
     "step-rate",
     "step-flows",
     "red-check",

@@ -14,8 +14,8 @@ use std::fmt::Write;
 const MAX_POINTS: usize = 1000;
 const STYLE: &str = "body{font:15px/1.45 sans-serif;color:#111;max-width:1140px;margin:2em auto;padding:0 1em}\
 h1{font-size:1.6em;margin-bottom:.2em}h2{font-size:1.2em;margin-top:1.8em}h3{font-size:1em;margin-bottom:0}\
-table{border-collapse:collapse;margin:1em 0;border-block:2px solid;font-size:.92em;font-variant-numeric:tabular-nums}\
-th{border-bottom:1px solid}td,th{padding:.15em .6em;text-align:right;white-space:nowrap}\
+table{border-collapse:collapse;margin:1em 0;border-block:2px solid;font-size:.88em;font-variant-numeric:tabular-nums}\
+th{border-bottom:1px solid}td,th{padding:.15em .5em;text-align:right;white-space:nowrap}\
 td:first-child,th:first-child{text-align:left}svg{max-width:100%;height:auto;break-inside:avoid}small{color:#555}";
 
 type Measure = (&'static str, &'static str, fn(&Figures) -> f64);
