@@ -163,10 +163,10 @@ impl Controller {
         }
     }
 
-    /// The time until the next tick. Waking is most of the daemon's cost, so a calm law is stepped two
+    /// The time until the next tick. Waking is most of the daemon's cost, so a calm law is stepped three
     /// periods at a time, unless the user has chosen the period.
     pub fn pace(&self) -> Seconds {
-        let periods = if self.law.is_calm() && self.tuning.period.is_none() { 2.0 } else { 1.0 };
+        let periods = if self.law.is_calm() && self.tuning.period.is_none() { 3.0 } else { 1.0 };
         Seconds(periods * self.link.period.0)
     }
 
