@@ -85,22 +85,30 @@ pub fn small_packets() {
 
 /// For the guest, whose kernel has the qdiscs, and whose nanoseconds are instructions.
 pub fn beside_qdiscs() {
-    let cost = |qdisc: &str, with_us: bool| {
-        let router = Router::new();
-        router.rig.tc(&format!("qdisc add dev eth0 root {qdisc}"));
-        let _running = with_us.then(|| router.rig.attach("eth0"));
-        median((0..5).map(|_| 1e9 / router.rate(1, 4000, 200)))
-    };
-    let fifo = cost("pfifo", false);
-    println!("pfifo: {fifo:.0} ns for each forwarded packet");
-    for (name, qdisc, with_us) in [
-        ("aqm", "pfifo", true),
-        ("pie", "pie", false),
-        ("fq_codel", "fq_codel", false),
-        ("cake", "cake", false),
-    ] {
-        let time = cost(qdisc, with_us);
-        println!("{name}: {:+.0} ns, {:.3} times as much", time - fifo, time / fifo);
+    // An empty root pfifo or fq_codel is bypassed and runs no code; under a shaper, it takes every packet.
+    for (label, shaped) in [("under a shaper", true), ("as the root, empty", false)] {
+        let cost = |qdisc: &str, with_us: bool| {
+            let router = Router::new();
+            if shaped {
+                router.rig.tc("qdisc add dev eth0 root handle 1: tbf rate 10gbit burst 1m limit 1m");
+            }
+            router
+                .rig
+                .tc(&format!("qdisc add dev eth0 {} {qdisc}", if shaped { "parent 1:1" } else { "root" }));
+            let _running = with_us.then(|| router.rig.attach("eth0"));
+            median((0..5).map(|_| 1e9 / router.rate(1, 4000, 200)))
+        };
+        let fifo = cost("pfifo", false);
+        println!("{label}: {fifo:.0} ns for each forwarded packet with a pfifo");
+        for (name, qdisc, with_us) in [
+            ("aqm", "pfifo", true),
+            ("pie", "pie", false),
+            ("fq_codel", "fq_codel", false),
+            ("cake", "cake", false),
+        ] {
+            let time = cost(qdisc, with_us);
+            println!("  {name}: {:+.0} ns, {:.3} times as much", time - fifo, time / fifo);
+        }
     }
 }
 
