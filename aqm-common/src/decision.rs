@@ -75,8 +75,7 @@ pub fn process<'a>(
     }
     let packet = Summary::of(frame, plan, shared.zero.get() as u32);
     let tally = if packet.is_data() { &mut counters.data } else { &mut counters.small };
-    tally.segments += u64::from(packet.segments);
-    tally.bytes += u64::from(packet.bytes);
+    tally.add(packet);
     if now >= plan.expires {
         return unmanaged(Reason::NoPlan);
     }

@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 /// A time on the monotonic clock, or a length of time, in sixteenths of a nanosecond.
 ///
 /// A backlog is also measured in ticks: the time that the link needs to send it. The fraction keeps
-/// small packets accurate at 100 Gbit/s, and the clock still lasts 36 years.
+/// small packets accurate at 100 Gbit/s, and the clock still lasts 18 years.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 pub struct Ticks(pub u64);

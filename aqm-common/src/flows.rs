@@ -43,6 +43,21 @@ impl FlowSlot {
         self.owner.set(0);
     }
 
+    /// Counts a data packet, and returns the slot if it is its flow's.
+    #[inline(always)]
+    pub fn count(&self, packet: Summary) -> Option<&Self> {
+        let (flow, owner) = (u64::from(packet.flow()), self.owner.get());
+        if owner != flow {
+            // Newcomers never evict, so that a stream of mice cannot push out the bulk flows.
+            if owner != 0 {
+                return None;
+            }
+            self.owner.set(flow);
+        }
+        self.segments.set(self.segments.get().wrapping_add(u64::from(packet.segments)));
+        Some(self)
+    }
+
     #[inline(always)]
     pub fn awaits_answer(&self) -> bool {
         self.probe.get() != 0
@@ -108,17 +123,12 @@ impl FlowTable {
     /// Counts a data packet, and returns its flow's slot if it has one.
     #[inline(always)]
     pub fn count(&self, packet: Summary) -> Option<&FlowSlot> {
-        let flow = u64::from(packet.flow());
-        let slot = &self.0[(flow >> 22) as usize % FLOW_SLOTS];
-        let owner = slot.owner.get();
-        if owner != flow {
-            // Newcomers never evict, so that a stream of mice cannot push out the bulk flows.
-            if owner != 0 {
-                return None;
-            }
-            slot.owner.set(flow);
-        }
-        slot.segments.set(slot.segments.get().wrapping_add(u64::from(packet.segments)));
-        Some(slot)
+        self.slot_for(packet).count(packet)
+    }
+
+    /// The only slot that the packet's flow can have. Another flow may hold it.
+    #[inline(always)]
+    pub fn slot_for(&self, packet: Summary) -> &FlowSlot {
+        &self.0[(packet.flow() >> 22) as usize % FLOW_SLOTS]
     }
 }

@@ -1,7 +1,8 @@
 //! The values of the BPF maps.
 
 use crate::{
-    flows::FlowTable, plan::Plan, queue::QueueModel, spacing::SignalMemory, trace::TraceGate, word::Word,
+    flows::FlowTable, plan::Plan, queue::QueueModel, spacing::SignalMemory, summary::Summary,
+    trace::TraceGate, word::Word,
 };
 use bytemuck::{Pod, Zeroable};
 use core::cell::UnsafeCell;
@@ -68,6 +69,14 @@ impl PlanRing {
 pub struct Tally {
     pub segments: u64,
     pub bytes: u64,
+}
+
+impl Tally {
+    #[inline(always)]
+    pub fn add(&mut self, packet: Summary) {
+        self.segments += u64::from(packet.segments);
+        self.bytes += u64::from(packet.bytes);
+    }
 }
 
 /// The value of the per-CPU `COUNTERS` map. Each segment of a GSO packet counts as a packet.

@@ -81,9 +81,9 @@ pub struct Headers {
     pub tcp_sequence: u32,
 }
 
-/// `PLAIN` is the fast path, for IP right after Ethernet without options or extensions. Its offsets
-/// are constants. Everything else goes through helper calls, whose offsets the verifier need not
-/// follow, which keeps loading fast.
+/// `PLAIN` is the fast path, for TCP and UDP right after Ethernet and a whole IP packet's shortest
+/// header. Its offsets are constants. Everything else goes through helper calls, whose offsets the
+/// verifier need not follow, which keeps loading fast.
 #[inline(always)]
 fn read<const PLAIN: bool, T: Pod>(frame: &(impl Frame + ?Sized), offset: usize) -> Option<T> {
     if PLAIN { frame.read_directly(offset) } else { frame.read(offset) }
@@ -136,12 +136,12 @@ impl Headers {
             payload_offset: (offset + length) as u32,
             ecn: first >> 16 & 3,
             protocol: u32::from_be(third) >> 16 & 0xff,
-            addresses: source ^ destination.rotate_left(16),
+            addresses: source ^ destination.swap_bytes(),
             ..Self::default()
         };
         // Only the first fragment has ports; leaving them out of all keeps the fragments one flow.
         if fragment & 0x3fff_u32.to_be() != 0 {
-            return Some(headers);
+            return (!PLAIN).then_some(headers);
         }
         headers.with_transport::<PLAIN>(frame, offset + length)
     }
@@ -151,11 +151,11 @@ impl Headers {
         let words = read::<PLAIN, [u32; 10]>(frame, offset)?;
         let first = u32::from_be(words[0]);
         let (mut next, mut transport) = ((u32::from_be(words[1]) >> 8) as u8, offset + 40);
-        if first >> 28 != 6 || (PLAIN && next != TCP && next != UDP) {
+        if first >> 28 != 6 {
             return None;
         }
         for _ in 0..MAX_EXTENSION_HEADERS {
-            if !matches!(next, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
+            if PLAIN || !matches!(next, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
                 break;
             }
             let extension = u16::from_be(frame.read(transport)?);
@@ -163,7 +163,7 @@ impl Headers {
             next = (extension >> 8) as u8;
         }
         // Multicast listener and neighbour discovery: losing these cuts hosts off.
-        if next == ICMPV6 && matches!(frame.read::<u8>(transport)?, 130..=137 | 143) {
+        if !PLAIN && next == ICMPV6 && matches!(frame.read::<u8>(transport)?, 130..=137 | 143) {
             return None;
         }
         let headers = Self {
@@ -172,7 +172,7 @@ impl Headers {
             payload_offset: transport as u32,
             ecn: first >> 20 & 3,
             protocol: u32::from(next),
-            addresses: (words[3] ^ words[4] ^ words[5]) ^ (words[7] ^ words[8] ^ words[9]).rotate_left(16),
+            addresses: (words[3] ^ words[4] ^ words[5]) ^ (words[7] ^ words[8] ^ words[9]).swap_bytes(),
             ..Self::default()
         };
         headers.with_transport::<PLAIN>(frame, transport)
@@ -194,6 +194,8 @@ impl Headers {
         } else if self.protocol == u32::from(UDP) {
             self.ports = read::<PLAIN, u32>(frame, offset)?;
             self.payload_offset += 8;
+        } else if PLAIN {
+            return None;
         }
         Some(self)
     }

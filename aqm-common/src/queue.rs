@@ -14,7 +14,8 @@ pub struct QueueModel {
 impl QueueModel {
     #[inline(always)]
     pub fn backlog(&self, now: Ticks) -> Ticks {
-        Ticks(self.empty_at.get().max(now.0) - now.0)
+        // Signed, because BPF needs eight instructions for a saturating subtraction.
+        Ticks((self.empty_at.get().wrapping_sub(now.0) as i64).max(0) as u64)
     }
 
     /// Adds a packet that takes `cost` to send.

@@ -29,6 +29,15 @@ impl Spacing {
         let fade = (Ticks::PER_COARSE << 32) / half_life.0.max(2 * Ticks::PER_COARSE);
         Self { mode: Self::SLIDING_MODE, weight, fade: fade.max(1) as u32 }
     }
+
+    /// What is left now of `SignalMemory::recent`.
+    #[inline(always)]
+    fn level(&self, recent: u64, now: Ticks) -> u64 {
+        let age = now.coarse().wrapping_sub(recent as u32);
+        // Another CPU may have read the clock after us and stored its signal before we looked.
+        let age = if age > u32::MAX - (1 << 20) { 0 } else { age };
+        faded(recent >> 32, u64::from(age) * u64::from(self.fade))
+    }
 }
 
 /// What spacing remembers of earlier signals.
@@ -62,13 +71,19 @@ impl SignalMemory {
         }
     }
 
+    /// Whether `is_due` would say no to any packet, and remember nothing of it.
+    #[inline(always)]
+    pub fn is_quiet(&self, spacing: &Spacing, p: Probability, now: Ticks) -> bool {
+        p == Probability::ZERO
+            || (p < Probability::ONE
+                && spacing.mode == Spacing::SLIDING_MODE
+                && spacing.level(self.recent.get(), now) >= u64::from(p.0))
+    }
+
     #[inline(always)]
     fn slide(&self, spacing: &Spacing, p: Probability, now: Ticks) -> bool {
         let recent = self.recent.get();
-        let age = now.coarse().wrapping_sub(recent as u32);
-        // Another CPU may have read the clock after us and stored its signal before we looked.
-        let age = if age > u32::MAX - (1 << 20) { 0 } else { age };
-        let level = faded(recent >> 32, u64::from(age) * u64::from(spacing.fade));
+        let level = spacing.level(recent, now);
         let raised = (level + u64::from(spacing.weight.0)).min(u64::from(Probability::ONE.0));
         // Of two CPUs that race for one signal, only one gives it.
         level < u64::from(p.0) && self.recent.replace_if(recent, raised << 32 | u64::from(now.coarse()))

@@ -28,16 +28,26 @@ impl Summary {
     /// `zero` is for `Headers::blurred`.
     #[inline(always)]
     pub fn of(frame: &(impl Frame + ?Sized), plan: &Plan, zero: u32) -> Self {
+        let with = |headers: Headers| Self::new(frame.bytes(), frame.segment_payload(), &headers, plan);
         let summary = match Headers::parse_plain(frame, plan.flags) {
-            Some(headers) => Self::new(frame, &headers, plan),
-            None => Self::new(frame, &Headers::parse(frame, plan.flags).blurred(zero), plan),
+            Some(headers) => with(headers),
+            None => with(Headers::parse(frame, plan.flags).blurred(zero)),
         };
         Self { flow_and_flags: summary.flow_and_flags ^ zero, segments: summary.segments ^ zero, ..summary }
     }
 
+    /// The same as `of`, for a single packet whose headers are at their usual offsets.
     #[inline(always)]
-    fn new(frame: &(impl Frame + ?Sized), headers: &Headers, plan: &Plan) -> Self {
-        let (length, step) = (frame.bytes(), frame.segment_payload());
+    pub fn of_plain(frame: &(impl Frame + ?Sized), plan: &Plan) -> Option<Self> {
+        if frame.segment_payload() != 0 {
+            return None;
+        }
+        Headers::parse_plain(frame, plan.flags).map(|headers| Self::new(frame.bytes(), 0, &headers, plan))
+    }
+
+    /// `step` is the payload of each segment, or zero if the packet is not cut into any.
+    #[inline(always)]
+    fn new(length: u32, step: u32, headers: &Headers, plan: &Plan) -> Self {
         let flow_and_flags = if headers.version == 0 {
             0
         } else {

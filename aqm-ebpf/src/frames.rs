@@ -2,7 +2,7 @@
 
 use aqm_common::packet::Frame;
 use aya_ebpf::{
-    bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM, xdp_md},
+    bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action, xdp_md},
     helpers::generated::{
         bpf_sk_fullsock, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_tcp_sock, bpf_xdp_get_buff_len,
         bpf_xdp_load_bytes, bpf_xdp_store_bytes,
@@ -11,7 +11,11 @@ use aya_ebpf::{
 use bytemuck::Pod;
 use core::{ffi::c_void, mem::MaybeUninit};
 
-pub trait MarkableFrame: Frame {
+pub trait HookFrame: Frame {
+    /// What a program on this hook returns.
+    const PASS: i32;
+    const DROP: i32;
+
     /// Overwrites header bytes. If the kernel is out of memory the packet goes on unchanged.
     fn write(&self, offset: usize, words: [u16; 6]);
 }
@@ -86,7 +90,11 @@ impl Frame for SocketBuffer {
     }
 }
 
-impl MarkableFrame for SocketBuffer {
+impl HookFrame for SocketBuffer {
+    /// This is also `TCX_NEXT`: programs after ours see every packet that we let through.
+    const PASS: i32 = TC_ACT_UNSPEC;
+    const DROP: i32 = TC_ACT_SHOT;
+
     /// The helper copies a cloned header first, and keeps a checksum from the NIC valid.
     #[inline(always)]
     fn write(&self, offset: usize, words: [u16; 6]) {
@@ -130,7 +138,10 @@ impl Frame for XdpBuffer {
     }
 }
 
-impl MarkableFrame for XdpBuffer {
+impl HookFrame for XdpBuffer {
+    const PASS: i32 = xdp_action::XDP_PASS as i32;
+    const DROP: i32 = xdp_action::XDP_DROP as i32;
+
     #[inline(always)]
     fn write(&self, offset: usize, mut words: [u16; 6]) {
         let length = size_of_val(&words) as u32;

@@ -1,17 +1,18 @@
 //! The maps and the entry points.
 
-use crate::frames::{MarkableFrame, SocketBuffer, XdpBuffer};
+use crate::frames::{HookFrame, SocketBuffer, XdpBuffer};
 use aqm_common::{
     decision::{Verdict, process},
     ecn::with_ce,
     fixed::Ticks,
     maps::{Counters, Shared},
     packet::Headers,
+    shortcut,
     trace::TraceRecord,
     word::Word,
 };
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action},
+    bindings::BPF_F_MMAPABLE,
     helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns},
     macros::{classifier, map, xdp},
     maps::{Array, PerCpuArray},
@@ -25,15 +26,14 @@ static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static BASELINE: Array<Word> = Array::with_max_entries(1, 0);
 
-/// `TC_ACT_UNSPEC` is also `TCX_NEXT`: programs after ours see every packet that we let through.
 #[classifier]
 pub fn aqm_tc(context: TcContext) -> i32 {
-    if handle(&SocketBuffer(context.skb.skb)) { TC_ACT_SHOT } else { TC_ACT_UNSPEC }
+    handle(SocketBuffer(context.skb.skb))
 }
 
 #[xdp(frags)]
 pub fn aqm_xdp(context: XdpContext) -> u32 {
-    if handle(&XdpBuffer::new(context.ctx)) { xdp_action::XDP_DROP } else { xdp_action::XDP_PASS }
+    handle(XdpBuffer::new(context.ctx)) as u32
 }
 
 /// The least that any queue model must do. The benchmark measures the other programs against it.
@@ -42,22 +42,32 @@ pub fn aqm_baseline(_context: TcContext) -> i32 {
     if let Some(sum) = BASELINE.get(0) {
         sum.add(clock().0);
     }
-    TC_ACT_UNSPEC
+    SocketBuffer::PASS
 }
 
-/// Says whether to drop the frame.
 #[inline(always)]
-fn handle(frame: &impl MarkableFrame) -> bool {
+fn handle<F: HookFrame>(frame: F) -> i32 {
     let now = clock();
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
-        return false;
+        return F::PASS;
     };
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
+    if shortcut::try_pass(shared, counters, &frame, now) {
+        F::PASS
+    } else {
+        decide(shared, counters, frame, now)
+    }
+}
+
+/// A function of its own, so that it takes no registers from the shortcut.
+#[inline(never)]
+fn decide<F: HookFrame>(shared: &Shared, counters: &mut Counters, frame: F, now: Ticks) -> i32 {
+    let frame = &frame;
     // SAFETY: the helper has no preconditions.
     let (decision, timed) = process(shared, counters, frame, now, || unsafe { bpf_get_prandom_u32() });
     if decision.verdict == Verdict::Pass && timed.is_none() && !shared.trace.wants(Verdict::Pass.bit()) {
-        return false;
+        return F::PASS;
     }
 
     // The few packets that get here are parsed in full. As in `Headers::blurred`, the verifier checks
@@ -76,7 +86,7 @@ fn handle(frame: &impl MarkableFrame) -> bool {
     {
         frame.write(headers.network_offset as usize, header);
     }
-    verdict == Verdict::Drop.bit()
+    if verdict == Verdict::Drop.bit() { F::DROP } else { F::PASS }
 }
 
 #[inline(always)]

@@ -7,7 +7,14 @@ use crate::{
         rig::{FAR, Rig},
     },
 };
-use aqm_user::lab::{Lab, namespace::Namespace, network::Mib, scenario::Scenario};
+use aqm_user::{
+    kernel::{
+        hook::{Hook, kernel_has_tcx},
+        program::Program,
+    },
+    lab::{Lab, namespace::Namespace, network::Mib, scenario::Scenario},
+};
+use aya::programs::TcAttachType;
 use nix::{
     sched::{CpuSet, sched_setaffinity},
     unistd::Pid,
@@ -36,6 +43,16 @@ impl Router {
             )
             .unwrap();
         Self { sender, rig }
+    }
+
+    /// Puts the baseline program on the hook, until the result is dropped.
+    fn attach_floor(&self) -> Program {
+        if !kernel_has_tcx() {
+            self.rig.tc("qdisc add dev eth0 clsact");
+        }
+        let mut program = Program::load(Hook::Egress).unwrap();
+        self.rig.near.within(|| Ok(program.load_baseline()?.attach("eth0", TcAttachType::Egress)?)).unwrap();
+        program
     }
 
     /// Packets a second that reach the sink. The kernel forwards each within the call that sends it.
@@ -83,11 +100,18 @@ pub fn small_packets() {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum OnHook {
+    Nothing,
+    Floor,
+    Aqm,
+}
+
 /// For the guest, whose kernel has the qdiscs, and whose nanoseconds are instructions.
 pub fn beside_qdiscs() {
     // An empty root pfifo or fq_codel is bypassed and runs no code; under a shaper, it takes every packet.
     for (label, shaped) in [("under a shaper", true), ("as the root, empty", false)] {
-        let cost = |qdisc: &str, with_us: bool| {
+        let cost = |qdisc: &str, on_hook: OnHook| {
             let router = Router::new();
             if shaped {
                 router.rig.tc("qdisc add dev eth0 root handle 1: tbf rate 10gbit burst 1m limit 1m");
@@ -95,18 +119,20 @@ pub fn beside_qdiscs() {
             router
                 .rig
                 .tc(&format!("qdisc add dev eth0 {} {qdisc}", if shaped { "parent 1:1" } else { "root" }));
-            let _running = with_us.then(|| router.rig.attach("eth0"));
-            median((0..5).map(|_| 1e9 / router.rate(1, 4000, 200)))
+            let _running = (on_hook == OnHook::Aqm).then(|| router.rig.attach("eth0"));
+            let _floor = (on_hook == OnHook::Floor).then(|| router.attach_floor());
+            median((0..25).map(|_| 1e9 / router.rate(1, 4000, 200)))
         };
-        let fifo = cost("pfifo", false);
+        let fifo = cost("pfifo", OnHook::Nothing);
         println!("{label}: {fifo:.0} ns for each forwarded packet with a pfifo");
-        for (name, qdisc, with_us) in [
-            ("aqm", "pfifo", true),
-            ("pie", "pie", false),
-            ("fq_codel", "fq_codel", false),
-            ("cake", "cake", false),
+        for (name, qdisc, on_hook) in [
+            ("floor program", "pfifo", OnHook::Floor),
+            ("aqm", "pfifo", OnHook::Aqm),
+            ("pie", "pie", OnHook::Nothing),
+            ("fq_codel", "fq_codel", OnHook::Nothing),
+            ("cake", "cake", OnHook::Nothing),
         ] {
-            let time = cost(qdisc, with_us);
+            let time = cost(qdisc, on_hook);
             println!("  {name}: {:+.0} ns, {:.3} times as much", time - fifo, time / fifo);
         }
     }
