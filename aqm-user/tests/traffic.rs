@@ -4,7 +4,10 @@ mod support;
 
 use aqm_user::{
     kernel::{link::Link, netlink::Netlink, qdisc},
-    lab::{builtin, delay_line::DelayLine, figures::Figures, namespace::Process, results::Outcome},
+    lab::{
+        builtin, delay_line::DelayLine, figures::Figures, hypervisor::KeepAwake, namespace::Process,
+        results::Outcome,
+    },
     laws::SCHEMES,
 };
 use std::{
@@ -213,6 +216,7 @@ fn the_target_is_regained_after_a_step() {
 #[test]
 fn vs_with_only_a_rate_holds_iperf3() {
     let _turn = support::one_experiment_at_a_time();
+    let _awake = KeepAwake::if_virtual();
     let rig = Rig::new();
     let _line =
         DelayLine::start((&rig.far, "held"), (&rig.near, "released"), Duration::from_millis(40)).unwrap();

@@ -7,6 +7,7 @@ pub mod builtin;
 pub mod contender;
 pub mod delay_line;
 pub mod figures;
+pub mod hypervisor;
 pub mod namespace;
 pub mod network;
 mod report;
@@ -19,6 +20,7 @@ mod validate;
 
 use crate::kernel::privileges;
 use anyhow::{Result, anyhow};
+use hypervisor::KeepAwake;
 use indicatif::ProgressBar;
 use network::Network;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -104,6 +106,7 @@ impl Lab {
     /// of the kernel's that the other runs' daemons and samplers need.
     pub fn record(&self, wave: &[Setup]) -> Result<Vec<Recording>> {
         let networks: Vec<Network> = wave.iter().map(Network::build).collect::<Result<_>>()?;
+        let _awake = KeepAwake::if_virtual();
         let start = Instant::now() + START_UP * (wave.len() as u32 + 1);
         std::thread::scope(|scope| {
             let runs = wave.iter().zip(&networks).enumerate().map(|(index, (setup, network))| {
@@ -122,10 +125,15 @@ fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, Result<T>>) -> Result<T> 
 /// Lets the calling thread run ahead of ordinary ones, where that is allowed. Lateness is measured
 /// either way.
 fn hurry() {
+    schedule_as(libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, 1);
+}
+
+/// Sets the policy of the calling thread, and says whether that was allowed.
+fn schedule_as(policy: libc::c_int, priority: libc::c_int) -> bool {
     // SAFETY: all zeroes are a valid `sched_param`, which outlives the call; 0 is the calling thread.
     unsafe {
         let mut parameters: libc::sched_param = std::mem::zeroed();
-        parameters.sched_priority = 1;
-        libc::sched_setscheduler(0, libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, &raw const parameters);
+        parameters.sched_priority = priority;
+        libc::sched_setscheduler(0, policy, &raw const parameters) == 0
     }
 }

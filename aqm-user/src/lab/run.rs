@@ -3,6 +3,7 @@
 use super::{
     Lab,
     contender::Attached,
+    hypervisor::stolen_seconds,
     joined,
     network::{Counts, Network, OUT},
     scenario::{Scenario, Setup},
@@ -184,12 +185,4 @@ fn sample(
         due = (sample.time + SAMPLE_GAP * (0.5 + random.f64())).min(count_due);
     }
     Ok((queue, counts))
-}
-
-fn stolen_seconds() -> f64 {
-    const HUNDREDTHS_FIELD: usize = 8;
-    let text = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-    let cpus = text.lines().skip(1).filter(|line| line.starts_with("cpu"));
-    let stolen = cpus.filter_map(|line| line.split(' ').nth(HUNDREDTHS_FIELD)?.parse::<f64>().ok());
-    super::figures::mean(stolen).unwrap_or(0.0) / 100.0
 }
