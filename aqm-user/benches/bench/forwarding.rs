@@ -12,13 +12,9 @@ use aqm_user::{
         hook::{Hook, kernel_has_tcx},
         program::Program,
     },
-    lab::{Lab, namespace::Namespace, network::Mib, scenario::Scenario},
+    lab::{Lab, namespace::Namespace, network::Mib, scenario::Scenario, scheduling::pin_to},
 };
 use aya::programs::TcAttachType;
-use nix::{
-    sched::{CpuSet, sched_setaffinity},
-    unistd::Pid,
-};
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::time::Instant;
 
@@ -67,9 +63,7 @@ impl Router {
             for cpu in 0..cpus {
                 let packet = &packet;
                 scope.spawn(move || {
-                    let mut only = CpuSet::new();
-                    only.set(cpu).unwrap();
-                    sched_setaffinity(Pid::from_raw(0), &only).unwrap();
+                    pin_to(cpu).unwrap();
                     self.sender.enter().unwrap();
                     let socket =
                         Socket::new(Domain::IPV4, Type::RAW, Some(libc::IPPROTO_RAW.into())).unwrap();

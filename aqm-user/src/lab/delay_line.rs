@@ -91,7 +91,7 @@ fn capture(device: &str) -> Result<Socket> {
 }
 
 fn relay(from: &Socket, mut to: &File, delay: Duration, state: &State) {
-    super::hurry();
+    super::scheduling::hurry();
     let (mut packet, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(libc::timespec));
     while !state.stop.load(Relaxed) {
         let mut parts = [IoSliceMut::new(&mut packet)];

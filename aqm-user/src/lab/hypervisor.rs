@@ -1,9 +1,6 @@
 //! The CPU time that a hypervisor takes from this machine, and a way to lose less of it.
 
-use nix::{
-    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
-    unistd::Pid,
-};
+use super::scheduling::{allowed_cpus, pin_to, schedule_as};
 use std::{
     sync::{
         Arc,
@@ -11,8 +8,6 @@ use std::{
     },
     thread::JoinHandle,
 };
-
-const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// Since boot, as the mean over the CPUs. It stays zero on real hardware and in the emulated guest.
 pub(super) fn stolen_seconds() -> f64 {
@@ -59,15 +54,8 @@ impl Drop for KeepAwake {
     }
 }
 
-fn allowed_cpus() -> Vec<usize> {
-    let allowed = sched_getaffinity(THIS_THREAD).unwrap_or_default();
-    (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect()
-}
-
 fn spin(cpu: usize, done: &AtomicBool) {
-    let mut only = CpuSet::new();
-    let pinned = only.set(cpu).and_then(|()| sched_setaffinity(THIS_THREAD, &only)).is_ok();
-    if pinned && super::schedule_as(libc::SCHED_IDLE, 0) {
+    if pin_to(cpu).is_ok() && schedule_as(libc::SCHED_IDLE, 0) {
         while !done.load(Relaxed) {
             // Even an idle thread is given a slice now and then; this hands it back.
             std::thread::yield_now();

@@ -14,6 +14,7 @@ mod report;
 pub mod results;
 pub mod run;
 pub mod scenario;
+pub mod scheduling;
 mod tcp;
 mod udp;
 mod validate;
@@ -120,20 +121,4 @@ impl Lab {
 
 fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, Result<T>>) -> Result<T> {
     thread.join().unwrap_or_else(|_| Err(anyhow!("a thread of the lab crashed")))
-}
-
-/// Lets the calling thread run ahead of ordinary ones, where that is allowed. Lateness is measured
-/// either way.
-fn hurry() {
-    schedule_as(libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, 1);
-}
-
-/// Sets the policy of the calling thread, and says whether that was allowed.
-fn schedule_as(policy: libc::c_int, priority: libc::c_int) -> bool {
-    // SAFETY: all zeroes are a valid `sched_param`, which outlives the call; 0 is the calling thread.
-    unsafe {
-        let mut parameters: libc::sched_param = std::mem::zeroed();
-        parameters.sched_priority = priority;
-        libc::sched_setscheduler(0, policy, &raw const parameters) == 0
-    }
 }

@@ -158,7 +158,7 @@ fn sample(
     progress: &ProgressBar,
 ) -> Result<(Vec<QueueSample>, Vec<CountSample>)> {
     network.nodes[scenario.watched()].enter()?;
-    super::hurry();
+    super::scheduling::hurry();
     let mut netlink = Netlink::open()?;
     let link = Link::require(&mut netlink, &OUT.parse().map_err(|cause: String| anyhow!(cause))?)?;
     let mut random = fastrand::Rng::with_seed(1);

@@ -51,7 +51,7 @@ pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Ve
     }
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            super::hurry();
+            super::scheduling::hurry();
             let mut stamp = [0; 8];
             while is_running() {
                 let _ = far.recv_from(&mut stamp).and_then(|(_, sender)| far.send_to(&stamp, sender));
@@ -64,7 +64,7 @@ pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Ve
                 due += PROBE_INTERVAL;
             }
         });
-        super::hurry();
+        super::scheduling::hurry();
         let (mut round_trips, mut stamp): (Vec<(f64, f64)>, [u8; 8]) = Default::default();
         while is_running() {
             if near.recv(&mut stamp).is_ok() {
