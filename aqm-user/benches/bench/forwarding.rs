@@ -82,7 +82,7 @@ impl Router {
 pub fn small_packets() {
     let (bare, managed) = (Router::new(), Router::new());
     let _running = managed.rig.attach("eth0");
-    // 200 bytes is just above what counts as small, so these packets take the whole path.
+    // 200 bytes is just above what counts as small, so these packets also enter the flow table.
     for (cpus, bytes) in [(1, 64), (1, 200), (2, 64), (2, 200)] {
         let rounds: Vec<[f64; 2]> =
             (0..41).map(|_| [&bare, &managed].map(|router| router.rate(cpus, 20_000, bytes))).collect();
