@@ -6,7 +6,7 @@
 use crate::{
     decision::Verdict,
     fixed::Ticks,
-    packet::{Frame, Headers, TCP, TCP_CWR},
+    packet::{Frame, Headers, TCP, TCP_AE, TCP_CWR},
     summary::Summary,
     word::Word,
 };
@@ -75,6 +75,8 @@ impl FlowSlot {
         wait: Ticks,
     ) {
         let (probe, sequence) = (self.probe.get(), u32::from_be(headers.tcp_sequence));
+        // Accurate ECN counts in these bits. Only a CWR that comes alone, where there was none, is an answer.
+        let ecn_flags = headers.tcp_flags & (TCP_AE | u32::from(TCP_CWR));
         let departure = u64::from(sequence) << 32 | u64::from(Ticks(now.0 + wait.0).coarse()) & !STATE;
         if probe != 0 {
             let age = now.coarse().wrapping_sub(probe as u32) as i32;
@@ -82,7 +84,7 @@ impl FlowSlot {
             let (answered, next) = match probe & STATE {
                 // After a loss, CWR may answer that and not our mark.
                 AWAITS_CWR if ahead <= 0 => (false, 0),
-                AWAITS_CWR => (headers.tcp_flags & u32::from(TCP_CWR) != 0, probe),
+                AWAITS_CWR => (ecn_flags == u32::from(TCP_CWR), probe),
                 // A timeout says nothing of the RTT. But it leaves a window of one packet, so the
                 // next one follows a round trip later.
                 AWAITS_TIMEOUT if ahead == 0 && verdict_bit == Verdict::Pass.bit() => {
@@ -110,8 +112,11 @@ impl FlowSlot {
             self.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
             return;
         }
-        self.probe
-            .set(departure | if verdict_bit == Verdict::Mark.bit() { AWAITS_CWR } else { AWAITS_TIMEOUT });
+        if verdict_bit != Verdict::Mark.bit() {
+            self.probe.set(departure | AWAITS_TIMEOUT);
+        } else if ecn_flags == 0 {
+            self.probe.set(departure | AWAITS_CWR);
+        }
     }
 }
 

@@ -13,6 +13,7 @@ pub mod maps;
 pub mod packet;
 pub mod plan;
 pub mod queue;
+mod segments;
 pub mod shortcut;
 pub mod spacing;
 pub mod summary;

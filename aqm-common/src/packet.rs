@@ -24,6 +24,8 @@ const MAX_EXTENSION_HEADERS: usize = 4;
 
 pub const TCP_SYN: u8 = 0x02;
 pub const TCP_CWR: u8 = 0x80;
+/// The ninth flag, which only Accurate ECN uses.
+pub(crate) const TCP_AE: u32 = 0x100;
 
 /// A packet as one of the hooks, or a test, presents it.
 pub trait Frame {
@@ -189,7 +191,7 @@ impl Headers {
             let control = u32::from_be(control);
             self.ports = ports;
             self.tcp_sequence = sequence;
-            self.tcp_flags = control >> 16 & 0xff;
+            self.tcp_flags = control >> 16 & 0x1ff;
             self.payload_offset += (control >> 28) * 4;
         } else if self.protocol == u32::from(UDP) {
             self.ports = read::<PLAIN, u32>(frame, offset)?;

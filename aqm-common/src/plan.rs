@@ -31,9 +31,18 @@ pub struct Plan {
     pub curve: Curve,
     /// The time for a packet of the mean size, so that a trace can give the backlog in packets.
     pub packet_time: Ticks,
+    /// If not zero, a longer frame is taken for a GSO packet with segments of this length.
+    pub max_frame: u32,
+    pub reserved: u32,
 }
 
 impl Plan {
+    /// The bytes that the link sends for a frame of this length.
+    #[inline(always)]
+    pub fn on_wire(&self, frame_bytes: u32) -> u32 {
+        (frame_bytes + self.overhead).max(self.min_frame)
+    }
+
     #[inline(always)]
     pub const fn has_virtual_queue(&self) -> bool {
         self.virtual_byte_time.0 != 0

@@ -5,6 +5,7 @@ use crate::{
     ecn::NOT_ECT,
     packet::{Frame, Headers, TCP_SYN},
     plan::Plan,
+    segments,
 };
 
 /// Frames up to this size are taken for ACKs, DNS, voice and the like.
@@ -28,26 +29,29 @@ impl Summary {
     /// `zero` is for `Headers::blurred`.
     #[inline(always)]
     pub fn of(frame: &(impl Frame + ?Sized), plan: &Plan, zero: u32) -> Self {
-        let with = |headers: Headers| Self::new(frame.bytes(), frame.segment_payload(), &headers, plan);
-        let summary = match Headers::parse_plain(frame, plan.flags) {
-            Some(headers) => with(headers),
-            None => with(Headers::parse(frame, plan.flags).blurred(zero)),
-        };
+        let summary = Self::of_plain(frame, plan).unwrap_or_else(|| {
+            let headers = Headers::parse(frame, plan.flags).blurred(zero);
+            let single = Self::single(frame.bytes(), &headers, plan);
+            if !segments::is_bundle(frame, plan) {
+                return single;
+            }
+            let (segments, bytes) = segments::count(frame, &headers, plan);
+            Self { segments, bytes, ..single }
+        });
         Self { flow_and_flags: summary.flow_and_flags ^ zero, segments: summary.segments ^ zero, ..summary }
     }
 
     /// The same as `of`, for a single packet whose headers are at their usual offsets.
     #[inline(always)]
     pub fn of_plain(frame: &(impl Frame + ?Sized), plan: &Plan) -> Option<Self> {
-        if frame.segment_payload() != 0 {
+        if segments::is_bundle(frame, plan) {
             return None;
         }
-        Headers::parse_plain(frame, plan.flags).map(|headers| Self::new(frame.bytes(), 0, &headers, plan))
+        Headers::parse_plain(frame, plan.flags).map(|headers| Self::single(frame.bytes(), &headers, plan))
     }
 
-    /// `step` is the payload of each segment, or zero if the packet is not cut into any.
     #[inline(always)]
-    fn new(length: u32, step: u32, headers: &Headers, plan: &Plan) -> Self {
+    fn single(length: u32, headers: &Headers, plan: &Plan) -> Self {
         let flow_and_flags = if headers.version == 0 {
             0
         } else {
@@ -55,13 +59,7 @@ impl Summary {
             let kind = if is_data { IP | DATA } else { IP };
             headers.flow() & !FLAGS | kind | if headers.ecn == NOT_ECT { 0 } else { ECN_CAPABLE }
         };
-        if step == 0 {
-            return Self { flow_and_flags, segments: 1, bytes: (length + plan.overhead).max(plan.min_frame) };
-        }
-        // The kernel's own count is zero for packets from guests, so count from the size.
-        let repeats = length.saturating_sub(headers.payload_offset + 1) / step;
-        let bytes = length + repeats * (headers.payload_offset + plan.overhead) + plan.overhead;
-        Self { flow_and_flags, segments: repeats + 1, bytes }
+        Self { flow_and_flags, segments: 1, bytes: plan.on_wire(length) }
     }
 
     /// Never zero.
