@@ -62,7 +62,11 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         if status.overloaded { "; overloaded, so dropping too" } else { "" }
     )?;
     writeln!(out, "  traffic   {}", status.nominal_values())?;
-    writeln!(out, "  packets   {passed} passed, {marked} marked, {dropped} dropped")?;
+    writeln!(
+        out,
+        "  packets   {passed} passed, {marked} marked, {dropped} dropped; {} lost in the qdisc",
+        status.queue_drops
+    )?;
     status.warnings.iter().try_for_each(|warning| writeln!(out, "  warning   {warning}"))
 }
 

@@ -98,6 +98,13 @@ impl Controller {
         *self = next;
     }
 
+    /// Starts the law afresh, after a time in which its plans were not in force.
+    pub(crate) fn restart(&mut self) {
+        if let Ok((_, law)) = self.tuning.law() {
+            (self.law, self.guards, self.mean_p) = (law, Guards::default(), Average::default());
+        }
+    }
+
     fn packet_bytes(&self, tuning: &Tuning, max_frame_bytes: u32) -> f64 {
         let before_any_traffic =
             if max_frame_bytes > 0 { max_frame_bytes.into() } else { self.estimates.packet_bytes };

@@ -15,7 +15,7 @@ use std::{borrow::Cow, net::SocketAddr, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 const MAX_CLIENTS: usize = 32;
@@ -34,7 +34,16 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     Ok(TcpListener::from_std(listener)?)
 }
 
-pub async fn serve(listener: TcpListener, remote: Remote, delays: Histogram) {
+/// Without a listener, it tries until the address is there and free.
+pub async fn serve(address: SocketAddr, mut bound: Option<TcpListener>, remote: Remote, delays: Histogram) {
+    let listener = loop {
+        match bound.take().map_or_else(|| listen(address), Ok) {
+            Ok(listener) => break listener,
+            Err(error) => remote.report_metrics_trouble(Some(format!("{error:#}; trying again each second"))),
+        }
+        sleep(Duration::from_secs(1)).await;
+    };
+    remote.report_metrics_trouble(None);
     let accept = async move || listener.accept().await;
     accept_bounded(MAX_CLIENTS, accept, move |(stream, _)| {
         timeout(PATIENCE, respond(stream, remote.clone(), delays.clone()))
@@ -67,6 +76,7 @@ fn render(status: &Status, delays: Histogram) -> Result<String> {
         ("packets_marked", "Packets marked Congestion Experienced", status.marked),
         ("packets_dropped", "Packets dropped early", status.dropped),
         ("overload_drops", "Those of the drops that an overload caused", status.overload_drops),
+        ("queue_drops", "Packets that the qdisc itself dropped", status.queue_drops),
         ("late_ticks", "Control periods that began over a period late", status.late_ticks),
     ];
     for (name, help, value) in counters {

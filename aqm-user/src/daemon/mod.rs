@@ -6,6 +6,8 @@
 mod claim;
 pub mod client;
 mod control_loop;
+mod foothold;
+mod gauge;
 mod metrics;
 mod port;
 pub mod protocol;
@@ -44,17 +46,18 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
 
         let claim = claim::claim(name, &options)?;
         let listener = server::listen(&claim.1.stem)?;
-        let scrapes = options.metrics.map(metrics::listen).transpose()?;
+        // With --wait, as at boot, the address may come up later too.
+        let scrapes = options.metrics.filter(|_| !options.wait).map(metrics::listen).transpose()?;
         let mut program = Program::load(options.hook.unwrap_or_default())?;
         let tracer = Tracer::start(&mut program)?;
         let (record, _record_thread) = options.record.as_deref().map(|path| recorder(path, &log)).transpose()?.unzip();
         let delays = metrics::delay_histogram();
         let outputs = Outputs { log: log.clone(), record, delays: delays.clone() };
-        let (remote, mut ended) = ControlLoop::start(claim, &options, program, outputs)?;
+        let (remote, mut ended) = ControlLoop::start(claim, &options, config, program, outputs)?;
 
         tokio::spawn(server::serve(listener, remote.clone(), tracer.clone()));
-        if let Some(listener) = scrapes {
-            tokio::spawn(metrics::serve(listener, remote.clone(), delays));
+        if let Some(address) = options.metrics {
+            tokio::spawn(metrics::serve(address, scrapes, remote.clone(), delays));
         }
         if options.trace {
             tokio::spawn(tracer.print_to(output));

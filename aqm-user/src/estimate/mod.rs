@@ -1,6 +1,8 @@
 //! Estimators of what the papers assume to be known. They have no I/O and no clock of their own.
 
+pub(crate) mod backlog;
 pub mod capacity;
+pub(crate) mod coverage;
 pub mod flows;
 pub mod rtt;
 pub mod traffic;

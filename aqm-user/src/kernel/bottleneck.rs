@@ -47,6 +47,10 @@ pub struct Bottleneck {
     pub shaping: Shaping,
     pub description: String,
     pub warnings: Vec<String>,
+    /// Packets that we take for this queue's may go elsewhere.
+    pub is_blurred: bool,
+    /// A qdisc here that holds packets until a time, so that a backlog need not be congestion.
+    pub timed_kind: Option<String>,
 }
 
 impl Bottleneck {
@@ -61,6 +65,8 @@ impl Bottleneck {
             shaping,
             description,
             warnings: Vec::new(),
+            is_blurred: false,
+            timed_kind: None,
         };
         if hook != Hook::Egress {
             return Ok(found(Queue::Virtual, hook.require_rate(asked)?, "a virtual queue".into()));
@@ -80,9 +86,16 @@ impl Bottleneck {
                 class.shaping,
                 format!("htb class {}", class.handle),
             );
-            bottleneck.warnings.extend(class.is_blurred.then(|| {
-                "HTB's filters run after aqm, so packets that they send to other classes are signalled too".into()
-            }));
+            bottleneck.is_blurred = class.is_blurred;
+            if class.is_blurred {
+                let warning = "HTB's filters run after aqm, which cannot tell what they send elsewhere; \
+                    it signals only while nearly all traffic enters this class";
+                bottleneck.warnings.push(warning.into());
+            } else if class.filter.takes_unnamed == 0 {
+                let warning =
+                    "this is not HTB's default class, so only packets whose priority names it are managed";
+                bottleneck.warnings.push(warning.into());
+            }
             bottleneck
         } else if let Some(shaping) = theirs {
             found(Queue::TheirShaper, shaping, format!("the existing {kind} qdisc"))
@@ -104,6 +117,7 @@ impl Bottleneck {
             found(Queue::Device, Shaping::plain(speed), format!("the device's {kind} qdisc"))
         };
 
+        bottleneck.timed_kind = qdisc::timed_kind(netlink, link.index, &root)?;
         let is_shaped = bottleneck.queue != Queue::Device;
         if is_shaped
             && tuning.rate.is_some_and(|rate| (rate.0 / bottleneck.shaping.rate.0 - 1.0).abs() > 0.001)

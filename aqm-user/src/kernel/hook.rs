@@ -52,6 +52,8 @@ impl fmt::Display for Hook {
     }
 }
 
+const FILTER_HANDLE: Handle = Handle(0xa9a0);
+
 /// The program on its hook, until this is dropped.
 pub struct Attachment {
     pub mechanism: &'static str,
@@ -88,18 +90,39 @@ pub fn attach_clsact(
         None => {
             // Noted first, so that the qdisc is removed even if we are killed right after.
             std::fs::write(runtime.clsact_marker(link.index), "")?;
-            tc::qdisc_add_clsact(link.name.as_str())
+            link.keeping_queue_length(netlink, |_| Ok(tc::qdisc_add_clsact(link.name.as_str())?))
                 .context("cannot add clsact; try `modprobe sch_ingress cls_bpf`")?;
         }
     }
     let tc = program.tc()?;
     let mut attach = |priority: u16| {
-        let options = NlOptions { priority, handle: TcHandle::new(0, 0xa9a0), classid: None };
+        let options = NlOptions { priority, handle: TcHandle::from(FILTER_HANDLE.0), classid: None };
         tc.attach_with_options(link.name.as_str(), hook.direction(), TcAttachOptions::Netlink(options))
     };
     // Priority 1 runs first. If a filter of another kind has it, the kernel picks one.
     let id = attach(1).or_else(|_| attach(0))?;
     Ok(Attachment { mechanism: "clsact", _tc: Some(tc.take_link(id)?), _xdp: None })
+}
+
+/// Where our clsact filter stands among the filters of its hook.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Standing {
+    First,
+    /// Behind this filter, which may end the chain before us.
+    Behind(String),
+    Missing,
+}
+
+pub(crate) fn standing(netlink: &mut Netlink, link: &Link, hook: Hook) -> Result<Standing> {
+    let parent = Handle::CLSACT_FILTERS[usize::from(hook == Hook::Egress)];
+    let filters = qdisc::filters(netlink, link.index, parent)?;
+    Ok(match filters.iter().position(|filter| filter.kind == "bpf" && filter.handle == FILTER_HANDLE) {
+        None => Standing::Missing,
+        Some(0) => Standing::First,
+        Some(_) => {
+            Standing::Behind(format!("a {} filter at priority {}", filters[0].kind, filters[0].priority))
+        }
+    })
 }
 
 pub fn attach_xdp(program: &mut Program, link: &Link) -> Result<Attachment> {

@@ -9,10 +9,12 @@ use super::{
 use crate::bad_usage;
 use anyhow::{Context, Result};
 use aqm_common::plan::ClassFilter;
+use std::collections::HashSet;
 
 const TCA_HTB_PARMS: u16 = 1;
 const TCA_HTB_INIT: u16 = 2;
 const TCA_HTB_CEIL64: u16 = 7;
+const MAX_NAMED: usize = 20;
 
 pub struct ManagedClass {
     pub handle: Handle,
@@ -30,9 +32,13 @@ pub fn choose(
 ) -> Result<ManagedClass> {
     let mut classes = qdisc::classes(netlink, link.index)?;
     classes.retain(|class| class.kind == "htb" && class.handle.major() == root.handle.major());
-    let leaves: Vec<&Node> =
-        classes.iter().filter(|class| classes.iter().all(|other| other.parent != class.handle)).collect();
-    let names = || leaves.iter().map(|leaf| leaf.handle.to_string()).collect::<Vec<String>>().join(", ");
+    let parents: HashSet<u32> = classes.iter().map(|class| class.parent.0).collect();
+    let leaves: Vec<&Node> = classes.iter().filter(|class| !parents.contains(&class.handle.0)).collect();
+    let names = || {
+        let named = leaves.iter().take(MAX_NAMED).map(|leaf| leaf.handle.to_string());
+        let more = (leaves.len() > MAX_NAMED).then(|| "and more in `tc class show`".into());
+        named.chain(more).collect::<Vec<String>>().join(", ")
+    };
     let leaf = match (wanted, leaves.as_slice()) {
         (_, []) => bad_usage!("the HTB qdisc on {} has no class; add one, or delete the qdisc", link.name),
         (None, [only]) => only,
@@ -60,9 +66,12 @@ pub fn choose(
         .min_by(|left, right| left.rate.0.total_cmp(&right.rate.0))
         .context("the kernel reported an HTB class without a rate")?;
 
-    let is_blurred = leaves.len() > 1 && qdisc::has_filters(netlink, link.index, root.handle)?;
     let [_, _, default_minor]: [u32; 3] = attribute_as(&root.options, TCA_HTB_INIT).unwrap_or_default();
-    let takes_unnamed = u32::from(is_blurred || leaves.len() == 1 || leaf.handle.0 & 0xffff == default_minor);
+    // Even beside the only class, HTB sends what nothing classifies past all classes, unshaped.
+    let is_default = leaf.handle.0 & 0xffff == default_minor;
+    let is_blurred =
+        !(is_default && leaves.len() == 1) && qdisc::has_filters(netlink, link.index, root.handle)?;
+    let takes_unnamed = u32::from(is_blurred || is_default);
     Ok(ManagedClass {
         handle: leaf.handle,
         shaping,

@@ -55,14 +55,27 @@ pub struct Link {
     pub header_bytes: u32,
 }
 
+/// What changes about an interface without making it another one.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Activity {
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
+    /// The txqueuelen, in packets.
+    pub queue_length: u32,
+}
+
 impl Link {
     pub fn by_name(netlink: &mut Netlink, name: &InterfaceName) -> io::Result<Option<Self>> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.0.clone()));
-        Self::get(netlink, request)
+        Ok(Self::get(netlink, request)?.map(|(link, _)| link))
     }
 
     pub fn by_index(netlink: &mut Netlink, index: u32) -> io::Result<Option<Self>> {
+        Ok(Self::with_activity(netlink, index)?.map(|(link, _)| link))
+    }
+
+    pub(crate) fn with_activity(netlink: &mut Netlink, index: u32) -> io::Result<Option<(Self, Activity)>> {
         let mut request = LinkMessage::default();
         request.header.index = index;
         Self::get(netlink, request)
@@ -75,20 +88,50 @@ impl Link {
     }
 
     /// Reads only the attributes that we use: a full parse fails on those that a newer kernel extends.
-    fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<Self>> {
+    fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<(Self, Activity)>> {
         let answer = unless_absent(netlink.get(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?;
         let Some(body) = answer.flatten() else { return Ok(None) };
         let header = LinkHeader::parse(&body).map_err(io::Error::other)?;
         let attributes = &body[HEADER_BYTES..];
         let name = String::from_utf8_lossy(attribute(attributes, libc::IFLA_IFNAME).unwrap_or_default());
         let is_ethernet = matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback);
-        Ok(Some(Self {
+        let [_, _, received_bytes, sent_bytes]: [u64; 4] =
+            attribute_as(attributes, libc::IFLA_STATS64).unwrap_or_default();
+        let queue_length = attribute_as(attributes, libc::IFLA_TXQLEN).unwrap_or(0);
+        let link = Self {
             index: header.index,
             name: InterfaceName(name.trim_end_matches('\0').into()),
             mtu: attribute_as(attributes, libc::IFLA_MTU).unwrap_or(1500),
             is_up: header.flags.contains(LinkFlags::Up),
             header_bytes: if is_ethernet { 14 } else { 0 },
-        }))
+        };
+        Ok(Some((link, Activity { received_bytes, sent_bytes, queue_length })))
+    }
+
+    /// Runs `add`, which adds a qdisc, and puts the txqueuelen back: the kernel turns one of 0 into 1000.
+    pub(crate) fn keeping_queue_length<T>(
+        &self,
+        netlink: &mut Netlink,
+        add: impl FnOnce(&mut Netlink) -> Result<T>,
+    ) -> Result<T> {
+        let length = |netlink: &mut Netlink| -> io::Result<Option<u32>> {
+            Ok(Self::with_activity(netlink, self.index)?.map(|(_, activity)| activity.queue_length))
+        };
+        let before = length(netlink)?;
+        let added = add(netlink);
+        if let (Some(before), Some(after)) = (before, length(netlink)?)
+            && before != after
+        {
+            self.set_queue_length(netlink, before)?;
+        }
+        added
+    }
+
+    pub(crate) fn set_queue_length(&self, netlink: &mut Netlink, packets: u32) -> io::Result<()> {
+        let mut request = LinkMessage::default();
+        request.header.index = self.index;
+        request.attributes.push(LinkAttribute::TxQueueLen(packets));
+        netlink.change(RouteNetlinkMessage::SetLink(request), 0)
     }
 
     pub fn max_frame_bytes(&self) -> u32 {

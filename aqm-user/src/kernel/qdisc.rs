@@ -13,6 +13,9 @@ const HEADER_BYTES: usize = 20;
 /// `struct gnet_stats_basic` and `struct gnet_stats_queue`.
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
+const TCA_CHAIN: u16 = 11;
+const TIMED_KINDS: [&str; 5] = ["fq", "netem", "etf", "taprio", "plug"];
+const CHILDLESS_KINDS: [&str; 7] = ["noop", "noqueue", "pfifo", "bfifo", "pfifo_fast", "fq_codel", "cake"];
 
 /// The `major:minor` of a qdisc or class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -130,6 +133,47 @@ pub fn classes(netlink: &mut Netlink, index: u32) -> io::Result<Vec<Node>> {
 pub fn has_filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Result<bool> {
     let request = RouteNetlinkMessage::GetTrafficFilter(message(index, parent, Handle::NONE));
     Ok(!netlink.dump(&request)?.is_empty())
+}
+
+pub(crate) struct Filter {
+    pub kind: String,
+    pub priority: u16,
+    pub handle: Handle,
+}
+
+/// The filters that every packet starts with, in the order in which they run.
+pub(crate) fn filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Result<Vec<Filter>> {
+    let request = RouteNetlinkMessage::GetTrafficFilter(message(index, parent, Handle::NONE));
+    let mut filters: Vec<Filter> = Vec::new();
+    for body in netlink.dump(&request)? {
+        let (header, Node { kind, handle, .. }) =
+            (TcHeader::parse(&body).map_err(io::Error::other)?, Node::parse(&body)?);
+        let chain: u32 = attribute_as(&body[HEADER_BYTES..], TCA_CHAIN).unwrap_or(0);
+        // An entry without a handle only opens the list of its priority.
+        if chain == 0 && handle != Handle::NONE {
+            filters.push(Filter { kind, priority: (header.info >> 16) as u16, handle });
+        }
+    }
+    Ok(filters)
+}
+
+/// The kind of a qdisc on this interface that holds packets until a time, however idle the link is.
+pub(crate) fn timed_kind(netlink: &mut Netlink, index: u32, root: &Node) -> io::Result<Option<String>> {
+    let is_timed = |node: &Node| TIMED_KINDS.contains(&node.kind.as_str());
+    if is_timed(root) || CHILDLESS_KINDS.contains(&root.kind.as_str()) {
+        return Ok(is_timed(root).then(|| root.kind.clone()));
+    }
+    // The kernel cannot list the qdiscs of just one interface.
+    let request = RouteNetlinkMessage::GetQueueDiscipline(message(index, Handle::NONE, Handle::NONE));
+    for body in netlink.dump(&request)? {
+        if TcHeader::parse(&body).is_ok_and(|header| header.index == index as i32) {
+            let node = Node::parse(&body)?;
+            if is_timed(&node) {
+                return Ok(Some(node.kind));
+            }
+        }
+    }
+    Ok(None)
 }
 
 /// Adds a root qdisc in place of the default, or changes the one that has this handle. The kernel

@@ -66,6 +66,11 @@ impl Shaping {
         Self { rate, overhead: 0, min_frame: 0 }
     }
 
+    /// The bytes that the link sends for frames of which only the number and the sum are known.
+    pub(crate) fn on_wire(&self, bytes: u64, frames: u64) -> u64 {
+        (bytes + u64::from(self.overhead) * frames).max(u64::from(self.min_frame) * frames)
+    }
+
     /// Rates from 34 Gbit/s on do not fit the struct, and come in an attribute of their own.
     pub fn from_spec(spec: RateSpec, wide_rate: Option<u64>) -> Self {
         let rate = Rate::from_bytes_per_second(wide_rate.unwrap_or(spec.bytes_per_second.into()) as f64);
@@ -97,7 +102,9 @@ impl Shaper {
         let bytes_per_second = rate.bytes_per_second() as u64;
         // The bucket drops every frame that is larger than itself.
         let frame = (self.max_frame_bytes + u32::from(overhead)).max(min_frame.into());
-        let longest = ((LONGEST_PACKET.0 * rate.bytes_per_second()) as u32).max(frame + TAG_BYTES);
+        let piece = ((LONGEST_PACKET.0 * rate.bytes_per_second()) as u32).max(frame + TAG_BYTES);
+        // The bucket charges the framing once for each packet, so with framing it must get single segments.
+        let longest = if self.shaping == Shaping::plain(rate) { piece } else { frame + TAG_BYTES };
         let spec = RateSpec {
             link_layer: LINKLAYER_ETHERNET,
             overhead,
@@ -107,7 +114,7 @@ impl Shaper {
         };
         let peak_rate =
             RateSpec { link_layer: LINKLAYER_ETHERNET, bytes_per_second: u32::MAX, ..RateSpec::zeroed() };
-        let burst = 2 * longest;
+        let burst = 2 * piece;
         let parameters =
             TbfOptions { rate: spec, peak_rate, limit: self.buffer_bytes, ..TbfOptions::zeroed() };
         let options = [
@@ -118,7 +125,10 @@ impl Shaper {
             (TCA_TBF_PBURST, bytes_of(&longest)),
         ];
         let options = options.map(|(kind, value)| DefaultNla::new(kind, value.into()));
-        qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", options.into()).with_context(|| {
+        let add = |netlink: &mut Netlink| {
+            Ok(qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", options.into())?)
+        };
+        link.keeping_queue_length(netlink, add).with_context(|| {
             format!("cannot install a shaper on {}; the kernel needs tbf (`modprobe sch_tbf`)", link.name)
         })
     }

@@ -8,6 +8,7 @@ use crate::{
     control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
     kernel::{
         self,
+        clock::thread_cpu_time,
         hook::Hook,
         link::{InterfaceName, Link},
         netlink::Netlink,
@@ -22,6 +23,7 @@ use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
 use prometheus_client::metrics::histogram::Histogram;
 use std::{
+    path::PathBuf,
     sync::mpsc::{self, RecvTimeoutError},
     time::{Duration, Instant},
 };
@@ -33,6 +35,8 @@ const SLOW_TICK: Duration = Duration::from_millis(200);
 /// Traffic far below the capacity, for this long, makes a link idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 const IDLE_LOAD: f64 = 0.01;
+/// A look reads whole trees of qdiscs. Where they are huge, the next waits for this many times its cost.
+const LOOK_THRIFT: u32 = 300;
 
 pub struct Outputs {
     pub log: Sink,
@@ -64,6 +68,15 @@ impl Remote {
     /// Replaces the running settings with what `change` makes of them.
     pub async fn retune(&self, change: impl FnOnce(&Tuning) -> Tuning + Send + 'static) -> Result<Status> {
         self.call(|control| control.retune(&change(&control.controller.tuning))).await
+    }
+
+    pub fn report_metrics_trouble(&self, trouble: Option<String>) {
+        let _ = self.0.send(Some(Box::new(move |control| {
+            if let Some(cause) = trouble.as_ref().filter(|_| trouble != control.metrics_trouble) {
+                control.outputs.log.line(format!("warning: {cause}"));
+            }
+            control.metrics_trouble = trouble;
+        })));
     }
 
     pub fn stop(&self) {
@@ -98,10 +111,16 @@ pub struct ControlLoop {
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
     trouble: Option<String>,
+    /// Why we were not signalling at the last tick, for whatever reason.
+    reported: Option<String>,
+    /// Why the metrics are not being served.
+    metrics_trouble: Option<String>,
+    config: Option<PathBuf>,
+    queue_drops: u64,
     started: Instant,
     last_tick: Instant,
     last_busy: Instant,
-    last_look: Instant,
+    next_look: Instant,
     late_ticks: u64,
     /// Last, so that it is released only after the interface is restored.
     claim: Claim,
@@ -112,6 +131,7 @@ impl ControlLoop {
     pub fn start(
         (name, claim): (InterfaceName, Claim),
         options: &Options,
+        config: Option<&std::path::Path>,
         program: Program,
         outputs: Outputs,
     ) -> Result<(Remote, oneshot::Receiver<Result<()>>)> {
@@ -129,10 +149,14 @@ impl ControlLoop {
             counters: Counters::default(),
             outputs,
             trouble: None,
+            reported: None,
+            metrics_trouble: None,
+            config: config.and_then(|path| std::path::absolute(path).ok()),
+            queue_drops: 0,
             started: now,
             last_tick: now,
             last_busy: now,
-            last_look: now,
+            next_look: now + SLOW_TICK,
             late_ticks: 0,
             claim,
         };
@@ -174,28 +198,44 @@ impl ControlLoop {
     }
 
     fn tick_or_fail_open(&mut self) {
-        let must_look = self.last_look.elapsed() >= SLOW_TICK;
+        let must_look = Instant::now() >= self.next_look;
         if self.trouble.is_some() && !must_look {
             return;
         }
-        let looked = if must_look { self.follow_interface() } else { Ok(()) };
-        let trouble = looked.and_then(|()| self.tick()).err().map(|error| format!("{error:#}"));
-        if trouble.is_some() {
+        let looked = if must_look { self.look() } else { Ok(()) };
+        self.trouble = looked.and_then(|()| self.tick()).err().map(|error| format!("{error:#}"));
+        if self.trouble.is_some() {
             self.program.publish(&Plan::zeroed());
         }
-        if trouble != self.trouble {
-            let news =
-                trouble.as_ref().map(|cause| format!("warning: passing every packet for now: {cause}"));
+        let cause = self.cause_to_stand_aside();
+        if cause != self.reported {
+            let news = cause.as_ref().map(|cause| format!("warning: passing every packet for now: {cause}"));
             self.outputs.log.line(news.unwrap_or_else(|| format!("managing {} again", self.name)));
-            self.trouble = trouble;
+            if cause.is_none() {
+                self.controller.restart();
+            }
+            self.reported = cause;
         }
     }
 
-    /// Follows renames, changes of MTU and qdisc, deletion and re-creation.
+    fn cause_to_stand_aside(&self) -> Option<String> {
+        self.trouble.clone().or_else(|| self.port.as_ref()?.objection())
+    }
+
+    fn look(&mut self) -> Result<()> {
+        let (before, was_attached) = (thread_cpu_time(), self.port.is_some());
+        let looked = self.follow_interface();
+        // Attaching is dear too, but it is not done again.
+        let is_routine = was_attached == self.port.is_some();
+        let cost = if is_routine { thread_cpu_time().saturating_sub(before) } else { Duration::ZERO };
+        self.next_look = Instant::now() + SLOW_TICK.max(LOOK_THRIFT * cost);
+        looked
+    }
+
+    /// Follows renames, changes of MTU, qdisc and filters, deletion and re-creation.
     fn follow_interface(&mut self) -> Result<()> {
-        self.last_look = Instant::now();
         if let Some(port) = &mut self.port {
-            if let Some(link) = Link::by_index(&mut self.netlink, port.link.index)? {
+            if let Some((link, activity)) = Link::with_activity(&mut self.netlink, port.link.index)? {
                 if link.name != self.name {
                     let claim = claim_name(&self.runtime, &link.name, self.hook)?;
                     std::fs::rename(
@@ -206,6 +246,11 @@ impl ControlLoop {
                     (self.name, self.claim) = (link.name.clone(), claim);
                 }
                 port.link = link;
+                if port.keep_foothold(&mut self.program, activity)? {
+                    self.outputs
+                        .log
+                        .line(format!("the program was removed from {}; attached again", self.name));
+                }
                 return port.adapt(&self.controller.tuning);
             }
             self.port = None;
@@ -230,7 +275,9 @@ impl ControlLoop {
         let elapsed = Seconds((now - std::mem::replace(&mut self.last_tick, now)).as_secs_f64());
         let arrivals = counters.zip(std::mem::replace(&mut self.counters, counters), u64::saturating_sub);
         let shared = self.program.shared();
-        let (backlog, overflowed) = port.measure(&shared.queue, elapsed, &self.controller.tuning)?;
+        let reading = port.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
+        let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
+        self.queue_drops += reading.drops;
         self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
         let mut plan =
@@ -246,7 +293,10 @@ impl ControlLoop {
             }
         }
         port.complete(&mut plan);
-        plan.expires = Ticks(kernel::now().0 + PLAN_LIFETIME.ticks().0);
+        // A plan that has expired signals nothing, and still says how to count.
+        if port.objection().is_none() {
+            plan.expires = Ticks(kernel::now().0 + PLAN_LIFETIME.ticks().0);
+        }
         self.program.publish(&plan);
 
         if arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0 || backlog.0 > 0

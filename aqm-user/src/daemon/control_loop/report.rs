@@ -37,15 +37,17 @@ impl ControlLoop {
         let state = match port {
             _ if self.trouble.is_some() => "failed-open",
             None => "waiting",
-            Some(port) if port.link.is_up => "active",
-            Some(_) => "down",
+            Some(port) if !port.link.is_up => "down",
+            Some(port) if port.foothold.bypass().is_some() => "bypassed",
+            Some(port) if port.gauge.doubt().is_some() => "failed-open",
+            Some(_) => "active",
         };
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.hook,
             pid: std::process::id(),
             state: state.into(),
-            mechanism: port.map_or("", Port::mechanism).into(),
+            mechanism: port.map_or("", |port| port.foothold.mechanism()).into(),
             bottleneck: port.map(|port| port.bottleneck.description.clone()).unwrap_or_default(),
             scheme: scheme.name.into(),
             constants: design.constants.iter().map(|(name, value)| (name.to_string(), *value)).collect(),
@@ -53,6 +55,8 @@ impl ControlLoop {
             marked: counters.marked,
             dropped: counters.dropped,
             overload_drops: counters.overload_drops,
+            queue_drops: self.queue_drops,
+            config: self.config.as_ref().map(|path| path.to_string_lossy().into()),
             overloaded: self.controller.is_overloaded(),
             queue_pkts: sample.queue.0,
             delay_ms: sample.queue.0 / link.capacity.0 * 1e3,
@@ -71,10 +75,8 @@ impl ControlLoop {
             rtt_source: Source::of(is_pinned, estimates.rtt.is_some()),
             period_ms: link.period.millis(),
             late_ticks: self.late_ticks,
-            warnings: self
-                .trouble
-                .iter()
-                .cloned()
+            warnings: (self.cause_to_stand_aside().into_iter())
+                .chain(self.metrics_trouble.clone())
                 .chain(port.map(Port::warnings).unwrap_or_default())
                 .chain(broken)
                 .collect(),

@@ -1,0 +1,221 @@
+//! Reads the managed queue each period, corrects the packet path's model of it, and checks the
+//! readings against each other.
+
+use crate::{
+    control::watchdog::{Doubt, Evidence, Setting, Watchdog},
+    estimate::{
+        backlog::BacklogReader,
+        capacity::{CapacityEstimator, Drained},
+    },
+    kernel::{
+        bottleneck::{Bottleneck, Queue},
+        qdisc::Node,
+    },
+    units::{Rate, Seconds},
+};
+use aqm_common::{fixed::Ticks, maps::Counters};
+
+/// Where the model may be far off, signals stop this long after the last real backlog.
+const BACKLOG_MEMORY: Seconds = Seconds(1.0);
+/// The real queue moves in whole packets, so errors of up to two are mostly noise, and are corrected
+/// by this fraction only.
+const NOISE_GAIN: i64 = 4;
+
+/// One period, as the packet path and the qdisc saw it.
+pub struct Period {
+    pub elapsed: Seconds,
+    pub arrivals: Counters,
+    pub modelled: Ticks,
+    /// `None` for a virtual queue, or one that has just gone.
+    pub sample: Option<Node>,
+    pub max_frame_bytes: u32,
+}
+
+#[derive(Default)]
+pub struct Reading {
+    pub backlog: Ticks,
+    /// The ticks to add to the model.
+    pub correction: i64,
+    /// Packets that the qdisc itself dropped in this period.
+    pub drops: u64,
+    /// The qdisc is another one, or has other settings.
+    pub has_changed: bool,
+}
+
+#[derive(Default)]
+pub struct Gauge {
+    capacity: CapacityEstimator,
+    reader: BacklogReader,
+    watchdog: Watchdog,
+    last_sample: Option<Node>,
+    backlog_bytes: u64,
+    sent_bytes: u64,
+    since_backlog: Option<Seconds>,
+}
+
+impl Gauge {
+    /// Starts from a sample, so that the first period is counted too.
+    pub fn starting_at(sample: Option<Node>) -> Self {
+        Self { last_sample: sample, ..Self::default() }
+    }
+
+    pub fn capacity(&self, bottleneck: &Bottleneck) -> Rate {
+        let stated = bottleneck.shaping.rate;
+        // Packets that wait for their time drain at the senders' pace, not at the link's.
+        match bottleneck.timed_kind {
+            Some(_) => stated,
+            None => self.capacity.capacity(stated, bottleneck.queue != Queue::Device),
+        }
+    }
+
+    pub fn forget_capacity(&mut self) {
+        self.capacity = CapacityEstimator::default();
+    }
+
+    pub fn read(&mut self, bottleneck: &Bottleneck, period: Period) -> Reading {
+        let Period { elapsed, arrivals, modelled, sample, max_frame_bytes } = period;
+        let passed_share = 1.0 - arrivals.dropped as f64 / arrivals.segments().max(1) as f64;
+        let passed = arrivals.bytes() as f64 * passed_share.max(0.0);
+        let signals = arrivals.marked + arrivals.dropped;
+        let mut evidence =
+            Evidence { elapsed, signals, passed, queued: passed, sent: passed, ..Evidence::default() };
+        let reading = match bottleneck.queue {
+            Queue::Virtual => Reading { backlog: modelled, ..Reading::default() },
+            _ => self.read_real(bottleneck, sample, modelled, max_frame_bytes, &mut evidence),
+        };
+        let (capacity, is_timed) = (self.capacity(bottleneck), bottleneck.timed_kind.is_some());
+        self.watchdog.update(
+            evidence,
+            Setting { capacity, max_frame_bytes, is_blurred: bottleneck.is_blurred, is_timed },
+        );
+        reading
+    }
+
+    fn read_real(
+        &mut self,
+        bottleneck: &Bottleneck,
+        sample: Option<Node>,
+        modelled: Ticks,
+        max_frame_bytes: u32,
+        evidence: &mut Evidence,
+    ) -> Reading {
+        let (elapsed, stats) = (evidence.elapsed, sample.as_ref().map(|node| node.stats).unwrap_or_default());
+        let identity = |node: &Node| (node.handle, node.options.clone());
+        let has_changed = self.last_sample.as_ref().map(identity) != sample.as_ref().map(identity);
+        let last =
+            std::mem::replace(&mut self.last_sample, sample).map(|node| node.stats).unwrap_or_default();
+        let on_wire = |bytes: u64, packets: u32| bottleneck.shaping.on_wire(bytes, packets.into());
+
+        let bytes = self.reader.bytes(stats.backlog_bytes, stats.backlog_packets, max_frame_bytes);
+        let waiting = on_wire(bytes, stats.backlog_packets);
+        let growth = waiting as f64 - std::mem::replace(&mut self.backlog_bytes, waiting) as f64;
+        let mut drops: u64 = 0;
+        // A qdisc that was made anew counts from zero again.
+        if let Some(sent) = stats.sent_bytes.checked_sub(last.sent_bytes).filter(|_| !has_changed) {
+            let packets = stats.sent_packets.wrapping_sub(last.sent_packets);
+            let drained = Drained { elapsed, bytes: on_wire(sent, packets), packets: packets.into() };
+            self.reader.note_sent(sent, drained.packets, elapsed);
+            self.capacity.update(drained, last.backlog_packets > 1 && stats.backlog_packets > 1);
+            self.sent_bytes += drained.bytes;
+            drops = i32::try_from(stats.drops.wrapping_sub(last.drops)).unwrap_or(0) as u64;
+            let dropped_size =
+                (waiting / u64::from(stats.backlog_packets.max(1))).max(max_frame_bytes.into());
+            evidence.sent = drained.bytes as f64;
+            evidence.queued = evidence.sent + growth + (drops * dropped_size) as f64;
+        }
+        if stats.backlog_packets > 1 {
+            (self.since_backlog, evidence.backlogged) = (Some(Seconds(0.0)), elapsed);
+        } else {
+            self.since_backlog = self.since_backlog.map(|since| Seconds(since.0 + elapsed.0));
+        }
+
+        let capacity = self.capacity(bottleneck).bytes_per_second();
+        let time_for = |bytes: u64| Seconds(bytes as f64 / capacity).ticks();
+        let backlog = if self.waits_for_time(bottleneck) { Ticks(0) } else { time_for(waiting) };
+        let error = backlog.0 as i64 - modelled.0 as i64;
+        let is_noise = error.unsigned_abs() < time_for(2 * u64::from(max_frame_bytes)).0;
+        Reading { backlog, correction: if is_noise { error / NOISE_GAIN } else { error }, drops, has_changed }
+    }
+
+    fn waits_for_time(&self, bottleneck: &Bottleneck) -> bool {
+        bottleneck.timed_kind.is_some() && !self.watchdog.is_busy()
+    }
+
+    /// Whether the model alone is no ground for a signal: its rate is a guess, or it counts packets
+    /// that go elsewhere, and no real backlog bears it out.
+    pub fn lacks_proof(&self, bottleneck: &Bottleneck) -> bool {
+        let is_unsure = bottleneck.queue == Queue::Device || bottleneck.is_blurred;
+        self.waits_for_time(bottleneck)
+            || (is_unsure && self.since_backlog.is_none_or(|since| since > BACKLOG_MEMORY))
+    }
+
+    pub fn doubt(&self) -> Option<Doubt> {
+        self.watchdog.doubt()
+    }
+
+    pub fn backlog_bytes(&self) -> u64 {
+        self.backlog_bytes
+    }
+
+    pub fn sent_bytes(&self) -> u64 {
+        self.sent_bytes
+    }
+
+    pub fn warnings(&self, bottleneck: &Bottleneck) -> impl Iterator<Item = String> {
+        let idle = (bottleneck.queue == Queue::Device && self.since_backlog.is_none()).then_some(
+            "no queue has formed here, so there is nothing to manage; if the slow link lies further on, \
+             --rate is what is missing",
+        );
+        let bytes = self.reader.distrusts_bytes().then_some(
+            "the qdisc's count of bytes is wrong, so its count of packets is used; Linux 6.1.120 mends this for tbf",
+        );
+        idle.into_iter().chain(bytes).map(Into::into)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        control::{Controller, Measurement, Path},
+        kernel::{qdisc::Stats, shaper::Shaping},
+        tuning::Tuning,
+    };
+    use aqm_common::maps::Tally;
+
+    /// What tbf reports on a kernel that forgets the bytes of GSO packets, with two packets waiting.
+    #[test]
+    fn a_wrapped_byte_backlog_raises_no_signal() {
+        let bottleneck = Bottleneck {
+            queue: Queue::TheirShaper,
+            shaping: Shaping::plain(Rate(8e6)),
+            description: String::new(),
+            warnings: Vec::new(),
+            is_blurred: false,
+            timed_kind: None,
+        };
+        let path = Path { capacity: Rate(8e6), max_frame_bytes: 1000, queue_is_virtual: false };
+        let (mut gauge, mut controller) =
+            (Gauge::default(), Controller::new(&Tuning::default(), path).unwrap());
+        for tick in 1..=500_u32 {
+            let stats = Stats {
+                sent_bytes: 10_000 * u64::from(tick),
+                sent_packets: 10 * tick,
+                backlog_bytes: 2000_u32.wrapping_sub(10_000 * tick),
+                backlog_packets: 2,
+                drops: 0,
+            };
+            let arrivals = Counters { data: Tally { segments: 10, bytes: 10_000 }, ..Counters::default() };
+            let (elapsed, sample) = (Seconds(0.01), Some(Node { stats, ..Node::default() }));
+            let period = Period { elapsed, arrivals, modelled: Ticks(0), sample, max_frame_bytes: 1000 };
+            let backlog = gauge.read(&bottleneck, period).backlog;
+            let (flows, rtt) = (None, None);
+            controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed: false, flows, rtt });
+            assert!((Seconds::from(backlog).millis() - 2.0).abs() < 0.01 && controller.p() == 0.0);
+        }
+        assert!(
+            gauge.doubt().is_none()
+                && gauge.warnings(&bottleneck).any(|text| text.contains("count of bytes"))
+        );
+    }
+}
