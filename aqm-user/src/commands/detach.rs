@@ -1,24 +1,38 @@
 //! `detach`.
 
+use super::{Which, output};
 use crate::{
+    config::Options,
     daemon::client::Daemon,
     kernel::{
         hook::{self, Hook},
-        link::{InterfaceName, Link},
+        link::Link,
         netlink::Netlink,
         privileges,
         runtime_dir::RuntimeDir,
     },
 };
 use anyhow::{Context, Result};
-use std::io::Write;
+use std::{io::Write, path::Path};
 
-pub fn run(out: &mut impl Write, name: &InterfaceName, only: Option<Hook>) -> Result<()> {
+pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_leftovers: bool) -> Result<()> {
     privileges::require(&[privileges::NET_ADMIN])?;
-    let (mut netlink, runtime) = (Netlink::open()?, RuntimeDir::open()?);
+    let (name, mut netlink, runtime) = (&which.interface, Netlink::open()?, RuntimeDir::open()?);
+    let configured = config.map(configured_hooks);
+    let config = config.and_then(|path| std::path::absolute(path).ok());
     let mut done: Vec<String> = Vec::new();
-    for hook in Hook::ALL.into_iter().filter(|hook| only.is_none_or(|only| only == *hook)) {
+    for hook in Hook::ALL.into_iter().filter(|hook| which.hook.is_none_or(|only| only == *hook)) {
         if let Some(daemon) = Daemon::find(name, Some(hook))? {
+            // The file may have been edited or broken since its daemon read it.
+            let has_read_it = || {
+                daemon.status().is_ok_and(|status| status.config.as_ref().map(Path::new) == config.as_deref())
+            };
+            if only_leftovers
+                || configured.as_ref().is_some_and(|hooks| !hooks.contains(&hook) && !has_read_it())
+            {
+                done.push(format!("left the running daemon on {name} ({hook})"));
+                continue;
+            }
             daemon.detach()?;
             done.push(format!("detached from {name} ({hook})"));
         }
@@ -34,4 +48,15 @@ pub fn run(out: &mut impl Write, name: &InterfaceName, only: Option<Hook>) -> Re
         done.push(format!("nothing is attached to {name}"));
     }
     Ok(writeln!(out, "{}", done.join("\n"))?)
+}
+
+/// None for a file that cannot be read: that must not keep an interface from being restored.
+fn configured_hooks(path: &Path) -> Vec<Hook> {
+    match Options::default().over_file(Some(path)) {
+        Ok(options) => vec![options.hook.unwrap_or_default()],
+        Err(error) => {
+            output::note(&format!("warning: {error:#}"));
+            Vec::new()
+        }
+    }
 }

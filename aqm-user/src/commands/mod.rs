@@ -96,9 +96,12 @@ enum Command {
     Detach {
         #[command(flatten)]
         daemon: Which,
-        /// Only the hook that this file of `attach` names
+        /// Only the hook that this file of `attach` names, and any daemon that was started with it
         #[arg(long, value_name = "FILE", conflicts_with = "hook")]
         config: Option<PathBuf>,
+        /// Only clear what a killed daemon left; running daemons stay
+        #[arg(long)]
+        leftovers: bool,
     },
     /// List the control laws, with their sources and keys
     #[command(after_help = examples!("aqm-user schemes pi-aw"))]
@@ -188,9 +191,8 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
         Command::Top(which) => top::run(&which.daemon()?),
         Command::Trace { daemon, json, verdict } => trace::run(out, &daemon.daemon()?, json, &verdict),
-        Command::Detach { daemon, config } => {
-            let configured = Options::default().over_file(config.as_deref())?.hook.unwrap_or_default();
-            detach::run(out, &daemon.interface, config.map(|_| configured).or(daemon.hook))
+        Command::Detach { daemon, config, leftovers } => {
+            detach::run(out, &daemon, config.as_deref(), leftovers)
         }
         Command::Schemes { name } => schemes::list(out, name.as_deref()),
         Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
