@@ -3,7 +3,7 @@
 mod support;
 
 use aqm_user::lab::namespace::Process;
-use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGINT, SIGSTOP};
+use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGKILL};
 use serde_json::Value;
 use std::{
     fs,
@@ -117,63 +117,6 @@ fn a_switch_keeps_the_program_and_a_refused_one_changes_nothing() {
 }
 
 #[test]
-fn a_freeze_does_not_wind_up_the_law() {
-    let rig = Rig::new();
-    // A queue that hardly drains adds about 0.1 to p each second.
-    let running = rig.attach(
-        "eth0 --rate 8kbit --packet-size 1000 --scheme pi-plain --target 1p --set kp=0 --set ki=0.001",
-    );
-    rig.burst(100, true);
-    sleep(0.5);
-    running.process.signal(SIGSTOP);
-    sleep(4.0);
-    running.process.signal(SIGCONT);
-    sleep(0.1);
-    assert!((0.001..0.3).contains(&running.status().p), "{:?}", running.status());
-}
-
-#[test]
-fn the_trace_is_filtered_limited_and_counts_what_it_leaves_out() {
-    let rig = Rig::new();
-    let running = rig.attach(LIMITED);
-    let mut tracer =
-        Process(rig.command("trace eth0 --json --verdict drop").stdout(Stdio::piped()).spawn().unwrap());
-    let lines = BufReader::new(tracer.0.stdout.take().unwrap()).lines();
-    let (sender, events) = std::sync::mpsc::channel::<Value>();
-    std::thread::spawn(move || {
-        lines.map_while(Result::ok).try_for_each(|line| sender.send(serde_json::from_str(&line).unwrap()))
-    });
-    eventually("the trace is on", || {
-        rig.burst(20, false);
-        events.try_recv().is_ok()
-    });
-    sleep(0.5);
-    events.try_iter().count();
-
-    let before = running.status().dropped;
-    rig.burst(20_000, false);
-    sleep(0.5);
-    rig.burst(20, false);
-    let (dropped, mut shown, mut left_out) = (running.status().dropped - before, 0, 0);
-    while shown + left_out < dropped {
-        let event = events.recv_timeout(std::time::Duration::from_secs(10)).unwrap();
-        assert_eq!(
-            (event["verdict"].as_str(), event["reason"].as_str(), event["p"].as_f64()),
-            (Some("drop"), Some("law"), Some(1.0))
-        );
-        assert!(
-            event["backlog_pkts"].as_f64().unwrap() >= 4.99
-                && event["flow"].as_str().unwrap().starts_with("udp 198.18.0.1:")
-        );
-        (shown, left_out) = (shown + 1, left_out + event["left_out"].as_u64().unwrap());
-    }
-    assert!(
-        shown + left_out == dropped && left_out > shown,
-        "{shown} shown and {left_out} left out of {dropped}"
-    );
-}
-
-#[test]
 fn bad_clients_and_readers_that_never_read_do_not_stall_the_loop() {
     let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
     let (runtime, record) = (folder.path().join("run"), folder.path().join("record.csv"));
@@ -258,7 +201,6 @@ fn the_metrics_satisfy_promtool_whatever_the_interface_is_called() {
     rig.ip("link set uplink up");
     let running = rig.attach(&LIMITED.replace("eth0", "uplink --metrics 127.0.0.1:9464"));
     rig.burst(50, false);
-    sleep(0.3);
     let mut stream = rig.near.within(|| Ok(TcpStream::connect("127.0.0.1:9464")?)).unwrap();
     stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
     let mut answer = String::new();
@@ -268,7 +210,12 @@ fn the_metrics_satisfy_promtool_whatever_the_interface_is_called() {
         r#"aqm_packets_dropped_total{{interface="a\"b\\c",hook="egress"}} {}"#,
         running.status().dropped
     );
-    assert!(body.contains(&dropped) && body.contains("aqm_queue_delay_seconds_bucket"), "{body}");
+    assert!(
+        body.contains(&dropped)
+            && body.contains("aqm_queue_delay_seconds_bucket")
+            && body.contains("aqm_queue_drops_total"),
+        "{body}"
+    );
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, body).unwrap();
     Ran::of(Command::new("promtool").args(["check", "metrics"]).stdin(file.reopen().unwrap())).ok();
@@ -332,4 +279,45 @@ fn top_fits_80_by_24_and_switches_the_scheme() {
     assert_eq!(running.status().scheme, "vs");
     tmux(&["send-keys", "q"]).ok();
     eventually("top ends", || tmux(&["has-session"]).code != Some(0));
+}
+
+#[test]
+fn detach_restores_the_interface_although_the_config_has_been_broken() {
+    let (rig, file) = (Rig::new(), tempfile::NamedTempFile::new().unwrap());
+    let (before, with_config) = (rig.qdiscs(), format!("eth0 --config {}", file.path().display()));
+    let other = rig.attach("eth0 --hook xdp --rate 5mbit");
+    for is_killed in [true, false] {
+        fs::write(&file, "rate = '5mbit'").unwrap();
+        let mut running = rig.attach(&with_config);
+        assert!(rig.aqm("detach eth0 --leftovers").ok().contains("left the running daemon"));
+        if is_killed {
+            running.end(Some(SIGKILL));
+        }
+        fs::write(&file, "rate = ").unwrap();
+        rig.aqm(&format!("detach {with_config}")).ok();
+        assert_eq!((rig.qdiscs(), other.status().state), (before.clone(), "active".into()));
+    }
+}
+
+#[test]
+fn what_the_qdisc_drops_is_counted() {
+    let rig = Rig::new();
+    let running = rig.attach("eth0 --scheme droptail --rate 64kbit");
+    rig.burst(1000, false);
+    let lost = u64::from(rig.root_stats()().drops);
+    eventually("the drops show", || running.status().queue_drops == lost);
+    assert!(lost > 500 && running.status().dropped == 0);
+}
+
+/// The same as for a qdisc that drops on arrival.
+#[test]
+fn only_a_local_sender_that_asks_for_errors_hears_of_a_drop() {
+    let rig = Rig::new();
+    let running = rig.attach(&LIMITED.replace("1mbit", "8kbit"));
+    let (near, _far) = rig.sockets();
+    eventually("it drops", || near.send(&[0; 958]).unwrap() > 0 && running.status().dropped > 0);
+    nix::sys::socket::setsockopt(&near, nix::sys::socket::sockopt::Ipv4RecvErr, &true).unwrap();
+    eventually("it says so", || {
+        near.send(&[0; 958]).is_err_and(|error| error.raw_os_error() == Some(libc::ENOBUFS))
+    });
 }

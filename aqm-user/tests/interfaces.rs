@@ -15,7 +15,7 @@ use nix::sys::signal::Signal::{SIGINT, SIGKILL};
 use std::{io::Read, process::Stdio};
 use support::{
     PROGRAM, eventually,
-    rig::{Rig, Running},
+    rig::{NEAR, Rig, Running},
     sleep,
 };
 
@@ -116,26 +116,6 @@ fn a_shaper_that_changes_is_followed() {
     eventually("it recovers", || running.status().state == "active" && running.status().capacity_bps == 2e6);
     running.end(Some(SIGINT));
     assert!(rig.qdiscs().contains("htb 6:"), "their tree outlives us");
-}
-
-#[test]
-fn overhead_and_the_minimum_size_count_as_for_cake() {
-    // At 100 kbit/s. Frames of 142 bytes hold IP packets of 128.
-    for (flags, bytes) in [("", 142.0), ("--overhead 72", 200.0), ("--overhead 18 --mpu 250", 250.0)] {
-        let rig = Rig::new();
-        let running = rig.attach(&format!("eth0 --rate 100kbit --scheme droptail {flags}"));
-        let (near, _far) = rig.sockets();
-        (0..400).for_each(|_| drop(near.send(&[0; 100])));
-        let arrived =
-            || (Mib::read(&rig.far).unwrap().sum(&["Ip:InReceives"]) as f64, std::time::Instant::now());
-        sleep(0.3);
-        let (first, start) = arrived();
-        sleep(1.5);
-        let ((last, end), status) = (arrived(), running.status());
-        let each = 12_500.0 * (end - start).as_secs_f64() / (last - first);
-        assert!((each / bytes - 1.0).abs() < 0.1, "{flags}: {each} bytes a packet");
-        assert!((status.delay_ms / ((400.0 - last) * bytes / 12.5) - 1.0).abs() < 0.1, "{flags}: {status:?}");
-    }
 }
 
 #[test]
@@ -245,7 +225,11 @@ fn a_cloned_packet_is_marked_not_dropped() {
 fn xdp_falls_back_to_the_generic_mode() {
     let rig = Rig::new();
     rig.ip("link add bridge up type bridge");
-    assert_eq!(rig.attach("bridge --hook xdp --rate 5mbit").status().mechanism, "generic xdp");
+    rig.ip(&format!("address flush dev eth0\nlink set eth0 master bridge\naddress add {NEAR}/24 dev bridge"));
+    let running = rig.attach("bridge --hook xdp --rate 64kbit --scheme droptail --set limit=5");
+    let socket = rig.far.within(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?)).unwrap();
+    eventually("it drops", || socket.send_to(&[0; 958], (NEAR, 9)).is_ok() && running.status().dropped > 0);
+    assert_eq!(running.status().mechanism, "generic xdp");
 }
 
 #[test]

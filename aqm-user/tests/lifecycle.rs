@@ -2,11 +2,10 @@
 
 mod support;
 
-use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM};
+use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
 use support::{
     eventually,
     rig::{Rig, assert_unloaded},
-    sleep,
 };
 
 const MECHANISMS: [&str; 2] = ["", "--clsact"];
@@ -58,24 +57,6 @@ fn what_a_killed_daemon_left_is_cleared() {
 }
 
 #[test]
-fn a_frozen_daemon_stops_signalling_within_a_second() {
-    let rig = Rig::new();
-    let running = rig.attach("eth0 --rate 1mbit --scheme droptail --set limit=5");
-    rig.burst(50, false);
-    let signalled = running.status().dropped;
-    assert!(signalled > 30);
-    running.process.signal(SIGSTOP);
-    sleep(1.0);
-    rig.burst(50, false);
-    running.process.signal(SIGCONT);
-    assert_eq!(running.status().dropped, signalled);
-    eventually("it signals again", || {
-        rig.burst(50, false);
-        running.status().dropped > signalled
-    });
-}
-
-#[test]
 fn all_hooks_share_an_interface() {
     let rig = Rig::new();
     let before = rig.qdiscs();
@@ -121,5 +102,36 @@ fn an_existing_clsact_and_its_filters_keep_working() {
         assert!(running.status().passed >= 2, "and we still see both");
         running.end(Some(SIGTERM));
         assert_eq!(state(), before);
+    }
+}
+
+#[test]
+fn the_program_returns_when_a_script_removes_it() {
+    let rig = Rig::new();
+    let before = rig.qdiscs();
+    let mut running = rig.attach("eth0 --rate 20mbit --clsact");
+    for removal in ["qdisc del dev eth0 clsact", "filter del dev eth0 egress"] {
+        rig.tc(removal);
+        eventually("it sees packets again", || {
+            let passed = running.status().passed;
+            rig.burst(1, false);
+            running.status().passed > passed
+        });
+    }
+    assert!(running.log().contains("attached again") && running.end(Some(SIGINT)) == Some(0));
+    assert_eq!(rig.qdiscs(), before);
+}
+
+#[test]
+fn the_txqueuelen_stays_as_it_was() {
+    let rig = Rig::new();
+    for length in [0, 3] {
+        rig.ip(&format!("link set eth0 txqueuelen {length}"));
+        let before = rig.ip("link show eth0");
+        for signal in [SIGINT, SIGKILL] {
+            rig.attach("eth0 --rate 20mbit --clsact").end(Some(signal));
+            rig.aqm("detach eth0").ok();
+            assert_eq!(rig.ip("link show eth0"), before);
+        }
     }
 }

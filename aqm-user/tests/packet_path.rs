@@ -297,6 +297,49 @@ fn a_gso_packet_counts_as_its_segments() {
 }
 
 #[test]
+fn segments_repeat_the_headers_inside_a_tunnel_too() {
+    let segment = tcp(1, 1, ACK, 2500);
+    for (inner, inner_bytes) in
+        [(Ipv4::default().around(TCP, &segment), 40), (ipv6(0, &[], TCP, &segment), 60)]
+    {
+        let vxlan = [&[0; 16][..], &framed(&inner, 0, false)].concat();
+        let gre = [&[0, 0, 8, 0][..], &inner].concat();
+        for (protocol, tunnelled, shim) in [(UDP, &vxlan, 30), (47, &gre, 4), (4, &inner, 0)] {
+            let mut loaded = Loaded::new(Hook::Egress, &always());
+            let frame = framed(&Ipv4::default().around(protocol, tunnelled), 0, false);
+            loaded.try_run(&frame, Some(&context(0, 500))).unwrap();
+            let data = loaded.program.counters().unwrap().data;
+            assert_eq!((data.segments, data.bytes), (5, 2500 + 5 * (34 + shim + inner_bytes)));
+        }
+    }
+}
+
+#[test]
+fn xdp_takes_a_frame_beyond_the_mtu_for_its_segments() {
+    let mut loaded = Loaded::new(Hook::Xdp, &Plan { max_frame: 554, ..always() });
+    [554, 54 + 2500].into_iter().for_each(|bytes| drop(loaded.run(&data(1, ECT_0, bytes))));
+    let data = loaded.program.counters().unwrap().data;
+    assert_eq!((data.segments, data.bytes), (6, 6 * 554));
+}
+
+#[test]
+fn the_counter_of_accurate_ecn_is_not_timed_as_an_answer() {
+    // The three bits AE, CWR and ECE of the marked packet and of the next one.
+    for (marked, next, is_answer) in
+        [(0, 2, true), (2, 2, false), (6, 6, false), (5, 6, false), (1, 7, false)]
+    {
+        let mut loaded = Loaded::new(Hook::Egress, &flagged(always(), Flags::NO_REAL_QUEUE));
+        for (sequence, bits) in [(1, marked), (1000, next)] {
+            let mut segment = tcp(1, sequence, ACK | bits << 6, 600);
+            segment[12] |= bits >> 2;
+            loaded.run(&framed(&Ipv4 { tos: ECT_0, ..Ipv4::default() }.around(TCP, &segment), 0, false));
+            support::sleep(0.001);
+        }
+        assert_eq!(loaded.program.shared().flows.0.iter().any(|slot| slot.rtt.get() != 0), is_answer);
+    }
+}
+
+#[test]
 fn packets_of_other_classes_are_left_alone() {
     for (takes_unnamed, expected) in [(0, [true, false, false]), (1, [true, false, true])] {
         let mut loaded = Loaded::new(

@@ -21,7 +21,11 @@ enum Task {
     /// Show a bloated link, then the same link with the AQM attached
     Demo,
     /// Install what is missing, rebuild the eBPF object, and run format, lints and all tests
-    Test,
+    Test {
+        /// Leave out the tests that run in a guest
+        #[arg(long)]
+        quick: bool,
+    },
     /// Install the eBPF toolchain and the tools that the tests use
     Setup,
     /// Regenerate the checked-in eBPF object
@@ -30,7 +34,7 @@ enum Task {
     Vm {
         #[arg(value_parser = vm::KERNELS)]
         kernel: String,
-        /// The command, or just `test` for the tests of the packet path and of attaching
+        /// The command, or `test [FILE [NAME]]` for the guest's tests
         #[arg(last = true, required = true)]
         command: Vec<String>,
     },
@@ -60,10 +64,13 @@ fn run(task: Task) -> Result<()> {
             let binary = release_binary(&shell)?;
             Ok(setup::as_root(&shell, binary).arg("demo").run()?)
         }
-        Task::Test => test::run(&shell),
+        Task::Test { quick: true } => test::quick(&shell),
+        Task::Test { quick: false } => test::all(&shell),
         Task::Setup => setup::for_tests(&shell).map(drop),
         Task::BuildEbpf => ebpf::regenerate(&shell),
-        Task::Vm { kernel, command } if command == ["test"] => test::in_guest(&shell, &kernel),
+        Task::Vm { kernel, command } if command[0] == "test" => {
+            test::in_guests(&shell, &kernel, &command[1..])
+        }
         Task::Vm { kernel, command } => {
             release_binary(&shell)?;
             vm::run(&shell, &kernel, &command)

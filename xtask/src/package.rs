@@ -49,8 +49,8 @@ pub fn build(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     Ok(package)
 }
 
-/// Unpacks a package of `binary`, and has systemd and the binary judge what is in it.
-pub fn check(shell: &Shell, binary: &Path) -> Result<()> {
+/// Builds a package of `binary`, and has systemd and the binary judge what is in it.
+pub fn check(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     let package = build(shell, binary)?;
     let work = tempfile::tempdir()?;
     let tree = work.path();
@@ -65,5 +65,5 @@ pub fn check(shell: &Shell, binary: &Path) -> Result<()> {
     shell.write_file("aqm@eth0.service", unit.replace("/usr/bin/aqm-user", &program.to_string_lossy()))?;
     let complaints = cmd!(shell, "systemd-analyze verify --man=no ./aqm@eth0.service").read_stderr()?;
     ensure!(!complaints.contains("aqm@"), "systemd-analyze: {complaints}");
-    Ok(())
+    Ok(package)
 }

@@ -21,10 +21,11 @@ pub const fn need(package: &'static str, provides: &'static str) -> Need {
 }
 
 pub const IPROUTE: Need = need("iproute2", "tc");
-const TEST_TOOLS: [Need; 7] = [
+const TEST_TOOLS: [Need; 8] = [
     IPROUTE,
     need("iperf3", "iperf3"),
     need("tcpdump", "tcpdump"),
+    need("nftables", "nft"),
     need("prometheus", "promtool"),
     need("systemd", "systemd-analyze"),
     need("tmux", "tmux"),

@@ -1,13 +1,30 @@
 //! Everything that CI checks.
+//!
+//! Tests whose outcome depends on timers run only in the guest, whose clock counts instructions.
 
-use crate::{ebpf, package, setup, vm};
+use crate::{
+    ebpf, package, setup,
+    vm::{self, Init},
+};
 use anyhow::{Result, ensure};
+use std::{
+    io::{Read, Seek, Write},
+    path::Path,
+    sync::{Mutex, PoisonError},
+    time::Instant,
+};
 use xshell::{Shell, cmd};
 
-/// The test files that also run in the guest, where an emulated CPU makes the others too slow.
-const GUEST_TESTS: [&str; 2] = ["packet_path", "lifecycle"];
+/// The test files of each guest. The longest come first, so that all guests end at about one time.
+const GUESTS: [(Init, &[&str]); 4] = [
+    (Init::Shell, &["traffic"]),
+    (Init::Shell, &["papers"]),
+    (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
+    (Init::Systemd, &["service"]),
+];
 
-pub fn run(shell: &Shell) -> Result<()> {
+/// Format, lints, the object, and the tests that need no guest.
+pub fn quick(shell: &Shell) -> Result<()> {
     let toolchain = setup::for_tests(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
     // cargo fmt does not follow the macro that registers the laws.
@@ -15,23 +32,70 @@ pub fn run(shell: &Shell) -> Result<()> {
     cmd!(shell, "rustfmt --edition 2024 --check {laws...}").quiet().run()?;
     ebpf::verify(shell, toolchain)?;
     toolchain.clippy(shell)?;
-    cmd!(shell, "cargo clippy --locked --workspace --all-targets -- -D warnings").run()?;
+    // `--all-targets` leaves out the guest's tests.
+    cmd!(shell, "cargo clippy --locked --workspace --all-targets --test * -- -D warnings").run()?;
     cmd!(shell, "cargo test --locked --package xtask --package aqm-common").run()?;
     // Built as the user and run as root, so that no file in the checkout changes hands.
     for test in executables(shell, &["test"])? {
         setup::as_root(shell, test).run()?;
     }
-    package::check(shell, &crate::target_dir().join("debug/aqm-user"))?;
-    in_guest(shell, "6.1")
+    Ok(())
 }
 
-pub fn in_guest(shell: &Shell, kernel: &str) -> Result<()> {
-    let mut arguments = vec!["test"];
-    arguments.extend(GUEST_TESTS.iter().flat_map(|name| ["--test", name]));
-    let script = "for test; do \"$test\" --test-threads 4 || exit; done";
-    let mut command: Vec<String> = ["sh", "-c", script, "sh"].map(Into::into).into();
-    command.extend(executables(shell, &arguments)?);
-    vm::run(shell, kernel, &command)
+pub fn all(shell: &Shell) -> Result<()> {
+    quick(shell)?;
+    in_guests(shell, "6.1", &[])
+}
+
+/// Runs the guests' tests, a guest on each CPU. `filter` is a test file, and then arguments for it.
+pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
+    vm::prepare(shell, kernel)?;
+    let mut jobs: Vec<(Init, Vec<String>)> = Vec::new();
+    for (init, files) in GUESTS {
+        let wanted = files.iter().filter(|file| filter.first().is_none_or(|only| only == **file));
+        let selection: Vec<&str> = wanted.flat_map(|file| ["--test", file]).collect();
+        if selection.is_empty() {
+            continue;
+        }
+        let programs = executables(shell, &[&["test"], &selection[..]].concat())?;
+        let mut command: Vec<String> = vec!["env".into()];
+        if init == Init::Systemd {
+            let package = package::check(shell, &crate::target_dir().join("debug/aqm-user"))?;
+            command.push(format!("AQM_PACKAGE={}", package.display()));
+        }
+        command.push(format!("ARGUMENTS={}", filter.get(1..).unwrap_or_default().join(" ")));
+        let script =
+            "for test; do \"$test\" --test-threads 1 $ARGUMENTS || failed=1; done; exit ${failed:-0}";
+        command.extend(["sh", "-c", script, "sh"].map(Into::into).into_iter().chain(programs));
+        jobs.push((init, command));
+    }
+    let known = || GUESTS.map(|(_, files)| files.join(", ")).join(", ");
+    ensure!(!jobs.is_empty(), "no such test file runs in the guest; choose from: {}", known());
+
+    let (queue, folder) = (Mutex::new(jobs.iter()), shell.current_dir());
+    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let work =
+        || std::iter::from_fn(next).map(|job| run_guest(&folder, kernel, job)).fold(Ok(()), Result::and);
+    std::thread::scope(|scope| {
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        let workers: Vec<_> = (0..cpus.min(jobs.len())).map(|_| scope.spawn(work)).collect();
+        workers
+            .into_iter()
+            .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+/// Prints the guest's console in one piece, so that those of two guests do not mix.
+fn run_guest(folder: &Path, kernel: &str, (init, command): &(Init, Vec<String>)) -> Result<()> {
+    let (shell, mut console, start) = (Shell::new()?, tempfile::tempfile()?, Instant::now());
+    shell.change_dir(folder);
+    let result = vm::boot(&shell, kernel, *init, command, console.try_clone()?.into());
+    let mut text: Vec<u8> = Vec::new();
+    console.rewind()?;
+    console.read_to_end(&mut text)?;
+    writeln!(text, "That guest took {} s", start.elapsed().as_secs())?;
+    std::io::stdout().write_all(&text)?;
+    result
 }
 
 /// Builds tests or benchmarks of aqm-user, and returns their programs.

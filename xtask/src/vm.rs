@@ -1,7 +1,7 @@
 //! Runs a command under one of Debian's kernels, in QEMU without KVM or a network card.
 //!
 //! The guest's clock counts instructions, so its figures do not depend on the load of the host. It
-//! sees the host's files read-only, except for the checkout.
+//! sees the host's files, and what it writes outside the checkout is gone when it stops.
 
 use crate::{
     emulator, root,
@@ -9,6 +9,7 @@ use crate::{
     target_dir,
 };
 use anyhow::{Context, Result, bail};
+use sha2::{Digest, Sha256};
 use std::{
     path::{Path, PathBuf},
     process::Stdio,
@@ -17,14 +18,27 @@ use xshell::{Shell, cmd};
 
 pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
 /// Those that a kernel does not have are left out.
-const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth tun 8021q tcp_bbr cls_bpf cls_u32 sch_ingress sch_tbf \
-    sch_htb sch_pie sch_codel sch_fq_codel sch_cake sch_red sch_dualpi2";
+const MODULES: &str = "virtio_pci 9pnet_virtio 9p overlay veth tun ifb 8021q bridge vxlan wireguard tcp_bbr \
+    tcp_dctcp cls_bpf cls_u32 act_mirred sch_ingress sch_tbf sch_htb sch_pie sch_codel sch_fq_codel sch_cake \
+    sch_red sch_dualpi2 sch_fq sch_netem crc32c_generic nf_conntrack_netlink nft_chain_nat nft_masq";
 
 /// Hardening protects nothing here, and each instruction of it has to be emulated.
 const KERNEL_OPTIONS: &str = "console=ttyS0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0 \
     hardened_usercopy=off randomize_kstack_offset=off cgroup_disable=memory lsm=capability tsc=reliable";
 
+/// What runs as process 1.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Init {
+    Shell,
+    Systemd,
+}
+
 pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
+    boot(shell, series, Init::Shell, command, Stdio::inherit())
+}
+
+/// Installs and downloads what a guest needs, and returns the folder of its kernel.
+pub fn prepare(shell: &Shell, series: &str) -> Result<PathBuf> {
     let tools = [
         need("busybox-static", "/usr/share/doc/busybox-static"),
         need("cpio", "cpio"),
@@ -33,10 +47,16 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
         setup::IPROUTE,
     ];
     setup::install(shell, &tools)?;
-    let kernel =
-        setup::cached(shell, &format!("linux-{series}"), |ready| fetch_kernel(shell, series, ready))?;
+    emulator::command(shell)?;
+    // The folder holds only the modules that were asked for, so another list needs another folder.
+    let name = format!("linux-{series}-{:.8x}", Sha256::digest(MODULES));
+    setup::cached(shell, &name, |ready| fetch_kernel(shell, series, ready))
+}
+
+pub fn boot(shell: &Shell, series: &str, init: Init, command: &[String], console: Stdio) -> Result<()> {
+    let kernel = prepare(shell, series)?;
     let job = tempfile::tempdir_in(target_dir())?;
-    let initrd = make_initrd(shell, &kernel, job.path(), command)?;
+    let initrd = make_initrd(shell, &kernel, job.path(), init, command)?;
 
     let share = |tag: &str, path: &Path, mode: &str| {
         let path = path.to_string_lossy().replace(',', ",,");
@@ -54,6 +74,7 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
         .arg("-initrd")
         .arg(initrd)
         .stdin(Stdio::null())
+        .stdout(console)
         .status()
         .context("cannot start QEMU")?;
     match shell.read_file(job.path().join("status")).as_deref().map(str::trim) {
@@ -84,7 +105,7 @@ fn fetch_kernel(shell: &Shell, series: &str, destination: &Path) -> Result<()> {
     for module in MODULES.split_whitespace() {
         let steps = cmd!(shell, "/sbin/modprobe -d {base} -S {release} --show-depends {module}");
         for line in steps.ignore_status().ignore_stderr().read()?.lines() {
-            let file = line.strip_prefix("insmod ").map(|file| file.trim().to_owned());
+            let file = line.strip_prefix("insmod ").and_then(|rest| rest.split(' ').next()).map(String::from);
             order.extend(file.filter(|file| !order.contains(file)));
         }
     }
@@ -99,10 +120,10 @@ fn quoted(text: impl AsRef<Path>) -> String {
     format!("'{}'", text.as_ref().to_string_lossy().replace('\'', r"'\''"))
 }
 
-fn make_initrd(shell: &Shell, kernel: &Path, job: &Path, command: &[String]) -> Result<PathBuf> {
+fn make_initrd(shell: &Shell, kernel: &Path, job: &Path, init: Init, command: &[String]) -> Result<PathBuf> {
     let command: Vec<String> = command.iter().map(quoted).collect();
     let script = format!(
-        "export PATH={}:/usr/sbin:/usr/bin:/sbin:/bin\ncd {} && {} </dev/null 2>&1 | cat\necho ${{PIPESTATUS[0]}} >{}\n",
+        "export AQM_GUEST=1 PATH={}:/usr/sbin:/usr/bin:/sbin:/bin\ncd {} && {} </dev/null 2>&1 | cat\necho ${{PIPESTATUS[0]}} >{}\n",
         quoted(target_dir().join("release")),
         quoted(root()),
         command.join(" "),
@@ -110,10 +131,11 @@ fn make_initrd(shell: &Shell, kernel: &Path, job: &Path, command: &[String]) -> 
     );
     shell.write_file(job.join("script"), script)?;
     let settings = format!(
-        "checkout={}\ntarget={}\nscript={}\n",
+        "checkout={}\ntarget={}\nscript={}\nsystemd={}\n",
         quoted(root()),
         quoted(target_dir()),
-        quoted(job.join("script"))
+        quoted(job.join("script")),
+        init == Init::Systemd,
     );
     let _inside = shell.push_dir(shell.create_dir(job.join("initrd"))?);
     shell.write_file("settings", settings)?;

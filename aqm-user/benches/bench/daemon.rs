@@ -21,14 +21,6 @@ use std::{
 
 const MEASURED_SECONDS: f64 = 10.0;
 
-/// Seconds on a CPU, of all threads.
-fn cpu_time(pid: u32) -> f64 {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let nanos = |text: String| text.split(' ').next().unwrap().parse::<f64>().unwrap();
-    threads.map(|thread| nanos(fs::read_to_string(thread.path().join("schedstat")).unwrap())).sum::<f64>()
-        / 1e9
-}
-
 fn mebibytes(pid: u32, field: &str) -> f64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
@@ -69,9 +61,9 @@ pub fn cost() {
             }
         };
         load(4.0);
-        let before = cpu_time(pid);
+        let before = running.cpu_seconds();
         load(MEASURED_SECONDS);
-        let share = 100.0 * (cpu_time(pid) - before) / MEASURED_SECONDS;
+        let share = 100.0 * (running.cpu_seconds() - before) / MEASURED_SECONDS;
         println!(
             "{label:<19} {share:.3} % of a core, {:.1} MiB ({:.1} at the peak)",
             mebibytes(pid, "VmRSS"),

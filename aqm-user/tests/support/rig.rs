@@ -139,6 +139,14 @@ impl Running {
         self.process.0.wait().unwrap().code()
     }
 
+    /// Seconds on a CPU, of all threads.
+    pub fn cpu_seconds(&self) -> f64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.0.id())).unwrap().flatten();
+        let nanos = |text: String| text.split(' ').next().unwrap().parse::<f64>().unwrap();
+        threads.map(|thread| nanos(fs::read_to_string(thread.path().join("schedstat")).unwrap())).sum::<f64>()
+            / 1e9
+    }
+
     /// The kernel's id of its program.
     pub fn program_id(&self) -> u32 {
         let files = fs::read_dir(format!("/proc/{}/fdinfo", self.process.0.id())).unwrap().flatten();
