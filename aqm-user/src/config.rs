@@ -3,7 +3,7 @@
 use crate::{
     bad_usage,
     error::choices,
-    kernel::hook::Hook,
+    kernel::Hook,
     text,
     tuning::{Tuning, parse_flags},
 };

@@ -1,5 +1,17 @@
 //! Active queue management for Linux: the daemon that steers the eBPF packet path, its control
 //! laws and commands, a fluid model, and a lab of real TCP. `docs/architecture.md` has the map.
+//!
+//! These modules are meant for users of the library:
+//!
+//! | To | Use |
+//! |---|---|
+//! | run or add a control law | [`laws`], [`control`], [`tuning`], [`units`] |
+//! | simulate it, or replay a recording | [`fluid`], [`trace_file`] |
+//! | run experiments on real TCP | [`lab::Lab`], [`lab::scenario`], [`lab::results`] |
+//! | talk to a running daemon | [`daemon::client`], [`daemon::protocol`], [`config`] |
+//!
+//! The others serve the binary, the tests and the benchmarks. What they have released keeps working,
+//! but what is added to them is private to the crate.
 
 pub mod commands;
 pub mod config;
@@ -12,6 +24,7 @@ pub mod kernel;
 pub mod lab;
 pub mod laws;
 pub mod plot;
+mod released;
 pub mod text;
 pub mod trace_file;
 pub mod tuning;

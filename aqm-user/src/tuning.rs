@@ -2,7 +2,7 @@
 
 use crate::{
     bad_usage,
-    kernel::qdisc::Handle,
+    kernel::{bottleneck::Wishes, qdisc::Handle},
     laws::{self, Constants, Law, Scheme},
     units::{FlowCount, Nominally, Rate, Seconds, Target},
 };
@@ -103,6 +103,13 @@ impl Tuning {
         }
         let scheme = laws::find(self.scheme_name())?;
         Ok((scheme, (scheme.build)(Constants::parse(scheme, &self.set)?)))
+    }
+}
+
+impl From<&Tuning> for Wishes {
+    fn from(tuning: &Tuning) -> Self {
+        let Tuning { rate, target, overhead, mpu, class, .. } = *tuning;
+        Self { rate, target, overhead, mpu, class }
     }
 }
 

@@ -1,7 +1,7 @@
 //! `demo`.
 
 use super::{lab, output};
-use crate::lab::builtin;
+use crate::lab::scenario::builtin;
 use anyhow::{Context, Result};
 use std::io::Write;
 

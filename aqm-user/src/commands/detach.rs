@@ -4,13 +4,7 @@ use super::{Which, output};
 use crate::{
     config::Options,
     daemon::client::Daemon,
-    kernel::{
-        hook::{self, Hook},
-        link::Link,
-        netlink::Netlink,
-        privileges,
-        runtime_dir::RuntimeDir,
-    },
+    kernel::{Hook, attachment, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
 };
 use anyhow::{Context, Result};
 use std::{io::Write, path::Path};
@@ -39,7 +33,7 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
         let Some(link) = Link::by_name(&mut netlink, name)? else { continue };
         let _claim = (runtime.claim(runtime.by_index(link.index, hook))?)
             .with_context(|| format!("a daemon on {name} is starting or following a rename; try again"))?;
-        if hook::restore(&mut netlink, &link, hook, &runtime)? {
+        if attachment::restore(&mut netlink, &link, hook, &runtime)? {
             done.push(format!("cleared what a killed daemon left on {name} ({hook})"));
         }
     }

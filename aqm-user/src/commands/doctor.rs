@@ -3,9 +3,9 @@
 use crate::{
     daemon::client::Daemon,
     kernel::{
+        Hook, attachment,
         bottleneck::{Bottleneck, Queue},
         ethtool,
-        hook::{self, Hook},
         link::{InterfaceName, Link},
         netlink::Netlink,
         privileges,
@@ -14,7 +14,7 @@ use crate::{
         runtime_dir::RuntimeDir,
         shaper,
     },
-    lab::namespace::Namespace,
+    lab::machine::namespace::Namespace,
     tuning::Tuning,
 };
 use anyhow::{Result, ensure};
@@ -66,7 +66,7 @@ fn setting(name: &str) -> String {
 fn machine() -> Vec<(&'static str, Finding)> {
     let privileged = privileges::require(&privileges::DAEMON);
     let may_load = privileged.is_ok();
-    let mechanism = if hook::kernel_has_tcx() { "TCX" } else { "clsact" };
+    let mechanism = if attachment::kernel_has_tcx() { "TCX" } else { "clsact" };
     let mut findings = vec![
         ("privileges", checked(privileged, "sufficient")),
         (

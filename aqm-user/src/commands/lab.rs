@@ -3,7 +3,11 @@
 use super::output;
 use crate::{
     bad_usage,
-    lab::{Lab, builtin, results::Results, scenario::Scenario},
+    lab::{
+        Lab,
+        results::Results,
+        scenario::{Scenario, builtin},
+    },
     units::Seconds,
 };
 use anyhow::Result;

@@ -17,7 +17,7 @@ use crate::{
     config::Options,
     daemon::{self, client::Daemon, trace::VERDICT_NAMES},
     error::Usage,
-    kernel::{hook::Hook, link::InterfaceName},
+    kernel::{Hook, link::InterfaceName},
     tuning::Tuning,
 };
 use anyhow::Result;

@@ -2,8 +2,8 @@
 
 use super::output;
 use crate::{
+    estimate::mean,
     fluid::{self, Point, Trajectory, scenarios},
-    lab::figures::mean,
     plot::{Chart, Series},
     text::number,
     tuning::Tuning,

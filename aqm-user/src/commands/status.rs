@@ -4,7 +4,7 @@ use super::{Which, output};
 use crate::{
     bad_usage,
     daemon::{client::Daemon, protocol::Status},
-    kernel::{hook::Hook, link::InterfaceName},
+    kernel::{Hook, link::InterfaceName},
     tuning::Tuning,
     units::Rate,
 };

@@ -3,7 +3,7 @@
 use crate::{
     config::Options,
     kernel::{
-        hook::Hook,
+        Hook,
         link::{InterfaceName, Link},
         netlink::Netlink,
         runtime_dir::{self, Claim, RuntimeDir},

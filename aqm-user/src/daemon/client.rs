@@ -4,7 +4,7 @@ use super::protocol::{Request, Response, Status};
 use crate::{
     error::Usage,
     kernel::{
-        hook::Hook,
+        Hook,
         link::{InterfaceName, Link},
         netlink::Netlink,
         runtime_dir::{self, RuntimeDir},

@@ -3,7 +3,8 @@
 use crate::{
     estimate::coverage::Coverage,
     kernel::{
-        hook::{self, Attachment, Hook, Standing},
+        Hook,
+        attachment::{self, Attachment, Standing},
         link::Link,
         netlink::Netlink,
         program::Program,
@@ -40,7 +41,7 @@ impl Foothold {
     pub fn new(hook: Hook, prefers_clsact: bool, runtime: &RuntimeDir) -> Self {
         Self {
             hook,
-            uses_clsact: hook != Hook::Xdp && (prefers_clsact || !hook::kernel_has_tcx()),
+            uses_clsact: hook != Hook::Xdp && (prefers_clsact || !attachment::kernel_has_tcx()),
             runtime: runtime.clone(),
             attachment: None,
             standing: Standing::First,
@@ -54,16 +55,18 @@ impl Foothold {
     pub fn attach(&mut self, program: &mut Program, netlink: &mut Netlink, link: &Link) -> Result<()> {
         (self.attachment, self.last_attempt) = (None, Instant::now());
         self.attachment = Some(match self.hook {
-            Hook::Xdp => hook::attach_xdp(program, link)?,
-            _ if self.uses_clsact => hook::attach_clsact(program, netlink, link, self.hook, &self.runtime)?,
-            _ => hook::attach_tcx(program, link, self.hook)?,
+            Hook::Xdp => attachment::attach_xdp(program, link)?,
+            _ if self.uses_clsact => {
+                attachment::attach_clsact(program, netlink, link, self.hook, &self.runtime)?
+            }
+            _ => attachment::attach_tcx(program, link, self.hook)?,
         });
         self.find_standing(netlink, link)
     }
 
     fn find_standing(&mut self, netlink: &mut Netlink, link: &Link) -> Result<()> {
         if self.uses_clsact {
-            let standing = hook::standing(netlink, link, self.hook)?;
+            let standing = attachment::standing(netlink, link, self.hook)?;
             if matches!(standing, Standing::Behind(_)) && standing != self.standing {
                 // What the traffic showed says nothing of a new filter.
                 (self.coverage, self.last_look) = (Coverage::default(), None);

@@ -7,9 +7,8 @@ use super::{
 use crate::{
     control::Path,
     kernel::{
-        self,
+        self, Hook, attachment,
         bottleneck::{Bottleneck, Queue},
-        hook::{self, Hook},
         link::{Activity, Link},
         netlink::Netlink,
         program::Program,
@@ -55,7 +54,7 @@ impl Port {
             format!("a daemon is attached to {} under its former name; detach it first", link.name)
         })?;
         let bottleneck = Bottleneck::survey(&mut netlink, &link, hook, tuning)?;
-        hook::restore(&mut netlink, &link, hook, runtime)
+        attachment::restore(&mut netlink, &link, hook, runtime)
             .context("cannot clear what a killed daemon left")?;
         // From here on, a failure drops the port, which restores the interface.
         let mut port = Self {
@@ -169,7 +168,7 @@ impl Port {
         self.foothold.leave();
         // The name may have changed since we last looked, and a deleted interface needs nothing.
         if let Some(link) = Link::by_index(&mut self.netlink, self.link.index)? {
-            hook::restore(&mut self.netlink, &link, self.hook, &self.runtime)
+            attachment::restore(&mut self.netlink, &link, self.hook, &self.runtime)
                 .with_context(|| format!("cannot restore {0}; run `aqm-user detach {0}`", link.name))?;
         } else {
             let _ = std::fs::remove_file(self.runtime.clsact_marker(self.link.index));

@@ -1,6 +1,6 @@
 //! What travels over the control socket: one line of JSON each way, and then the events of a trace.
 
-use crate::{kernel::hook::Hook, tuning::Tuning};
+use crate::{kernel::Hook, tuning::Tuning};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

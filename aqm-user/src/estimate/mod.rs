@@ -33,3 +33,8 @@ pub fn quantile(values: impl IntoIterator<Item = f64>, rank: f64) -> Option<f64>
     let index = (values.len().checked_sub(1)? as f64 * rank).round() as usize;
     Some(*values.select_nth_unstable_by(index, f64::total_cmp).1)
 }
+
+pub fn mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
+    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    (count > 0.0).then_some(sum / count)
+}

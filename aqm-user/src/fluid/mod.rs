@@ -1,11 +1,14 @@
 //! The papers' fluid models of TCP and a queue, closed around the real law code.
 
-pub mod plant;
+pub(crate) mod dynamics;
 pub mod scenarios;
+
+#[doc(hidden)]
+pub use crate::released::fluid::*;
 
 use crate::{control::offline::OfflineLaw, laws::Sample, tuning::Tuning};
 use anyhow::{Result, ensure};
-use plant::Plant;
+use dynamics::Plant;
 use scenarios::Scenario;
 use serde::Serialize;
 

@@ -1,9 +1,21 @@
 //! The fluid experiments of the papers.
 
-use super::plant::Model;
 use crate::{bad_usage, error::choices};
 use anyhow::Result;
 use std::f64::consts::TAU;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Model {
+    /// Yan, Gao and Özbay (2005), equation (3): the state is the rate of all flows.
+    Rate,
+    /// Their equation (40): the same with the feedback a round trip late.
+    DelayedRate,
+    /// Fan, Jiang, Panwar and Zhang, equations (1) and (2): the state is one flow's window.
+    Window,
+    /// The same with the queue's delay in the round trip, the feedback a round trip late, and losses
+    /// at a full buffer.
+    DelayedWindow,
+}
 
 pub struct Scenario {
     pub name: &'static str,

@@ -1,9 +1,7 @@
 //! Finds the queue to manage on an interface, and says what `--rate` means there.
 
 use super::{
-    ethtool,
-    hook::Hook,
-    htb,
+    Hook, ethtool, htb,
     link::Link,
     netlink::Netlink,
     qdisc::{self, Handle, Node},
@@ -11,8 +9,7 @@ use super::{
 };
 use crate::{
     bad_usage,
-    tuning::Tuning,
-    units::{PacketRate, Rate, Seconds},
+    units::{PacketRate, Rate, Seconds, Target},
 };
 use anyhow::Result;
 use aqm_common::plan::ClassFilter;
@@ -25,6 +22,16 @@ const GUESSED_SPEED: Rate = Rate(1e9);
 const BUFFER: Seconds = Seconds(0.25);
 const BUFFER_FRAMES: f64 = 100.0;
 const BUFFER_TARGETS: f64 = 5.0;
+
+/// Those of the user's settings that decide which queue is managed, and how it is shaped.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wishes {
+    pub(crate) rate: Option<Rate>,
+    pub(crate) target: Option<Target>,
+    pub(crate) overhead: Option<i32>,
+    pub(crate) mpu: Option<u16>,
+    pub(crate) class: Option<Handle>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Queue {
@@ -55,11 +62,12 @@ pub struct Bottleneck {
 
 impl Bottleneck {
     /// Looks, and changes nothing.
-    pub fn survey(netlink: &mut Netlink, link: &Link, hook: Hook, tuning: &Tuning) -> Result<Self> {
+    pub fn survey(netlink: &mut Netlink, link: &Link, hook: Hook, wishes: impl Into<Wishes>) -> Result<Self> {
+        let wishes: Wishes = wishes.into();
         // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
         let overhead =
-            tuning.overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16);
-        let asked = tuning.rate.map(|rate| Shaping { rate, overhead, min_frame: tuning.mpu.unwrap_or(0) });
+            wishes.overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16);
+        let asked = wishes.rate.map(|rate| Shaping { rate, overhead, min_frame: wishes.mpu.unwrap_or(0) });
         let found = |queue: Queue, shaping: Shaping, description: String| Self {
             queue,
             shaping,
@@ -74,13 +82,13 @@ impl Bottleneck {
 
         let root = qdisc::root(netlink, link.index)?;
         let kind = &root.kind;
-        if tuning.class.is_some() && kind != "htb" {
+        if wishes.class.is_some() && kind != "htb" {
             bad_usage!("--class is for HTB, and the root qdisc of {} is {kind}; leave it out", link.name);
         }
         let is_ours = shaper::is_ours(&root);
         let theirs = Shaping::of_qdisc(&root).filter(|_| !is_ours);
         let mut bottleneck = if kind == "htb" {
-            let class = htb::choose(netlink, link, &root, tuning.class)?;
+            let class = htb::choose(netlink, link, &root, wishes.class)?;
             let mut bottleneck = found(
                 Queue::Class(class.handle, class.filter),
                 class.shaping,
@@ -102,7 +110,7 @@ impl Bottleneck {
         } else if let Some(shaping) = asked {
             return Ok(if is_ours || root.is_default() {
                 let queue =
-                    Queue::OurShaper { wanted: our_shaper(shaping, link, tuning), is_installed: is_ours };
+                    Queue::OurShaper { wanted: our_shaper(shaping, link, &wishes), is_installed: is_ours };
                 // Somebody may have changed its rate since we installed it.
                 found(queue, Shaping::of_qdisc(&root).unwrap_or(shaping), "our own shaper".into())
             } else {
@@ -120,14 +128,14 @@ impl Bottleneck {
         bottleneck.timed_kind = qdisc::timed_kind(netlink, link.index, &root)?;
         let is_shaped = bottleneck.queue != Queue::Device;
         if is_shaped
-            && tuning.rate.is_some_and(|rate| (rate.0 / bottleneck.shaping.rate.0 - 1.0).abs() > 0.001)
+            && wishes.rate.is_some_and(|rate| (rate.0 / bottleneck.shaping.rate.0 - 1.0).abs() > 0.001)
         {
             let rate = bottleneck.shaping.rate;
             bottleneck
                 .warnings
                 .push(format!("--rate is ignored: the {kind} qdisc sets {rate}; change that with tc"));
         }
-        if tuning.overhead.is_some() || tuning.mpu.is_some() {
+        if wishes.overhead.is_some() || wishes.mpu.is_some() {
             bottleneck
                 .warnings
                 .push("--overhead and --mpu are ignored: they apply only where --rate does".into());
@@ -152,9 +160,9 @@ impl Bottleneck {
     }
 }
 
-fn our_shaper(shaping: Shaping, link: &Link, tuning: &Tuning) -> Shaper {
+fn our_shaper(shaping: Shaping, link: &Link, wishes: &Wishes) -> Shaper {
     let (frame, bytes_per_second) = (f64::from(link.max_frame_bytes()), shaping.rate.bytes_per_second());
-    let target = tuning.target.map_or(0.0, |target| target.packets(PacketRate(bytes_per_second / frame)).0);
+    let target = wishes.target.map_or(0.0, |target| target.packets(PacketRate(bytes_per_second / frame)).0);
     let buffer = (BUFFER.0 * bytes_per_second).max(frame * BUFFER_FRAMES.max(BUFFER_TARGETS * target));
     Shaper {
         shaping,

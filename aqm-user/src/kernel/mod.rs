@@ -1,9 +1,10 @@
 //! All that touches the kernel: netlink, qdiscs, the loaded program and its hooks.
 
+pub(crate) mod attachment;
 pub mod bottleneck;
 pub(crate) mod clock;
 pub mod ethtool;
-pub mod hook;
+mod hooks;
 pub mod htb;
 pub mod link;
 pub mod netlink;
@@ -14,3 +15,7 @@ pub mod runtime_dir;
 pub mod shaper;
 
 pub use clock::now;
+pub use hooks::Hook;
+
+#[doc(hidden)]
+pub use crate::released::kernel::*;

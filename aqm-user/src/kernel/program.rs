@@ -1,6 +1,6 @@
 //! The embedded eBPF object, loaded, and its maps.
 
-use super::hook::Hook;
+use super::Hook;
 use anyhow::{Context, Result, ensure};
 use aqm_common::{
     maps::{Counters, Shared},

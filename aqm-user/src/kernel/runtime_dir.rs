@@ -2,7 +2,7 @@
 //!
 //! Names start with the cookie of the network namespace, which the kernel never uses twice.
 
-use super::{hook::Hook, link::InterfaceName};
+use super::{Hook, link::InterfaceName};
 use anyhow::{Context, Result, ensure};
 use nix::unistd::geteuid;
 use std::{

@@ -2,72 +2,35 @@
 //!
 //! Its namespaces have no names and its daemons are tied to their parent, so the kernel clears all of
 //! it when the lab ends, however it ends, and two labs cannot meet.
+//!
+//! Each folder uses only those before it: `scenario`, `machine`, `network`, `traffic`, `running`,
+//! `results`, `report`.
 
-pub mod builtin;
-pub mod contender;
-pub mod delay_line;
-pub mod figures;
-pub mod hypervisor;
-pub mod namespace;
-pub mod network;
-mod report;
-pub mod results;
-pub mod run;
 pub mod scenario;
-pub mod scheduling;
-mod tcp;
-mod udp;
-mod validate;
 
-use crate::kernel::privileges;
-use anyhow::{Result, anyhow};
-use hypervisor::KeepAwake;
-use indicatif::ProgressBar;
-use network::Network;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+pub(crate) mod machine;
+pub mod network;
+pub(crate) mod traffic;
+
+pub(crate) mod running;
+
+pub mod results;
+
+mod report;
+
+#[doc(hidden)]
+pub use crate::released::lab::*;
+pub use running::Lab;
+
+use anyhow::Result;
 use results::{Outcome, Results};
-use run::Recording;
-use scenario::{Scenario, Setup};
-use std::{
-    path::PathBuf,
-    sync::{Arc, atomic::AtomicBool},
-    time::{Duration, Instant},
-};
-
-/// The packets a second, and the runs, that one CPU carries without disturbing the figures.
-const PACKETS_PER_CPU: f64 = 10_000.0;
-const RUNS_PER_CPU: f64 = 6.0;
-/// The time that each daemon of a wave gets to start before the traffic does.
-const START_UP: Duration = Duration::from_millis(250);
-
-pub struct Lab {
-    /// The `aqm-user` binary that runs the daemons.
-    pub program: PathBuf,
-    /// Runs side by side; by default, as many as the CPUs carry.
-    pub jobs: Option<usize>,
-    /// Once set, runs end with an error.
-    pub interrupted: Arc<AtomicBool>,
-    pub progress: ProgressBar,
-}
+use scenario::Scenario;
 
 impl Lab {
-    pub fn new(program: impl Into<PathBuf>) -> Result<Self> {
-        privileges::require(&[privileges::SYS_ADMIN, privileges::NET_ADMIN])?;
-        // Each flow takes two descriptors.
-        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-        Ok(Self {
-            program: program.into(),
-            jobs: None,
-            interrupted: Arc::default(),
-            progress: ProgressBar::hidden(),
-        })
-    }
-
     /// Runs all of a scenario. `results` keeps the runs that were complete if it fails.
     pub fn run_into(&self, scenario: &Scenario, results: &mut Results) -> Result<()> {
         let mut setups = scenario.setups();
-        results.absent = contender::absent(scenario)?;
+        results.absent = running::daemons::absent(scenario)?;
         setups.retain(|setup| !results.absent.contains(&setup.contender.name));
         let waves = self.waves(&setups);
         self.progress.set_length(waves.len() as u64 * scenario.duration.duration().as_millis() as u64);
@@ -86,39 +49,4 @@ impl Lab {
         self.run_into(scenario, &mut results)?;
         Ok(results)
     }
-
-    fn waves<'a>(&self, mut rest: &'a [Setup]) -> Vec<&'a [Setup]> {
-        let cpus = std::thread::available_parallelism().map_or(1, usize::from) as f64;
-        let mut waves: Vec<&[Setup]> = Vec::new();
-        while !rest.is_empty() {
-            let mut load = 0.0;
-            let fitting = rest.iter().take_while(|setup| {
-                load += (setup.scenario.packets_per_second() / PACKETS_PER_CPU).max(1.0 / RUNS_PER_CPU);
-                load <= cpus
-            });
-            let wave;
-            (wave, rest) = rest.split_at(self.jobs.unwrap_or_else(|| fitting.count()).clamp(1, rest.len()));
-            waves.push(wave);
-        }
-        waves
-    }
-
-    /// Runs side by side. All start and end together: building or removing a network holds a lock
-    /// of the kernel's that the other runs' daemons and samplers need.
-    pub fn record(&self, wave: &[Setup]) -> Result<Vec<Recording>> {
-        let networks: Vec<Network> = wave.iter().map(Network::build).collect::<Result<_>>()?;
-        let _awake = KeepAwake::if_virtual();
-        let start = Instant::now() + START_UP * (wave.len() as u32 + 1);
-        std::thread::scope(|scope| {
-            let runs = wave.iter().zip(&networks).enumerate().map(|(index, (setup, network))| {
-                let progress = if index == 0 { self.progress.clone() } else { ProgressBar::hidden() };
-                scope.spawn(move || run::run(self, setup, network, start, &progress))
-            });
-            runs.collect::<Vec<_>>().into_iter().map(joined).collect()
-        })
-    }
-}
-
-fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, Result<T>>) -> Result<T> {
-    thread.join().unwrap_or_else(|_| Err(anyhow!("a thread of the lab crashed")))
 }

@@ -7,9 +7,8 @@ use crate::{
     config::Options,
     control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
     kernel::{
-        self,
+        self, Hook,
         clock::thread_cpu_time,
-        hook::Hook,
         link::{InterfaceName, Link},
         netlink::Netlink,
         program::Program,

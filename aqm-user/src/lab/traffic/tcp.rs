@@ -1,8 +1,8 @@
 //! The TCP senders and the receiver of one group of flows.
 
-use super::{
+use super::clock::Clock;
+use crate::lab::{
     network::{Network, node_address, sender_address},
-    run::Clock,
     scenario::{Group, Setup},
 };
 use anyhow::{Context, Result};

@@ -1,8 +1,9 @@
 //! Floods, and the sparse probe flow. Both take the path of the first group of flows.
 
-use super::{
+use super::clock::Clock;
+use crate::lab::{
+    machine::scheduling::hurry,
     network::{Network, node_address, sender_address},
-    run::Clock,
     scenario::{Flood, Scenario},
 };
 use anyhow::Result;
@@ -51,7 +52,7 @@ pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Ve
     }
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            super::scheduling::hurry();
+            hurry();
             let mut stamp = [0; 8];
             while is_running() {
                 let _ = far.recv_from(&mut stamp).and_then(|(_, sender)| far.send_to(&stamp, sender));
@@ -64,7 +65,7 @@ pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Ve
                 due += PROBE_INTERVAL;
             }
         });
-        super::scheduling::hurry();
+        hurry();
         let (mut round_trips, mut stamp): (Vec<(f64, f64)>, [u8; 8]) = Default::default();
         while is_running() {
             if near.recv(&mut stamp).is_ok() {

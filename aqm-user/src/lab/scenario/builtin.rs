@@ -1,6 +1,6 @@
 //! The embedded scenarios, and finding one by name or path.
 
-use super::scenario::Scenario;
+use super::Scenario;
 use crate::{bad_usage, error::choices, text};
 use anyhow::Result;
 use std::path::Path;
@@ -8,7 +8,7 @@ use std::path::Path;
 macro_rules! embed {
     ($($name:literal,)*) => {
         /// Names and sources.
-        pub const SCENARIOS: &[(&str, &str)] = &[$(($name, include_str!(concat!("../../scenarios/", $name, ".toml")))),*];
+        pub const SCENARIOS: &[(&str, &str)] = &[$(($name, include_str!(concat!("../../../scenarios/", $name, ".toml")))),*];
     };
 }
 

@@ -5,13 +5,15 @@
 //! leaves. Its ACKs return through a delay line that holds them for the whole round trip, which gives
 //! the same feedback loop as a delay each way, for a third of the relayed packets.
 
+pub mod delay_line;
+
 use super::{
-    delay_line::DelayLine,
-    namespace::Namespace,
+    machine::namespace::Namespace,
     scenario::{Group, Scenario, Setup},
 };
 use crate::units::Rate;
 use anyhow::Result;
+use delay_line::DelayLine;
 use std::{collections::HashMap, fs, net::Ipv4Addr};
 
 pub const OUT: &str = "out";

@@ -1,27 +1,9 @@
 //! Who manages the queue in a run: one of our schemes under the real daemon, or a kernel qdisc.
 
-use super::{
-    namespace::{Namespace, Process},
-    network::{IN, Network, OUT},
-    scenario::{Link, Scenario},
-};
-use crate::{
-    config::Options,
-    daemon::client::Daemon,
-    error::choices,
-    kernel::hook::Hook,
-    laws::SCHEMES,
-    tuning::{Tuning, parse_flags},
-    units::Seconds,
-};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use super::{Link, Scenario};
+use crate::{config::Options, error::choices, laws::SCHEMES, tuning::parse_flags, units::Seconds};
+use anyhow::{Result, ensure};
 use serde::Deserialize;
-use std::{
-    io::{self, Read},
-    path::Path,
-    process::Stdio,
-    time::{Duration, Instant},
-};
 
 /// Plain `red` is our scheme of that name.
 pub const QDISCS: [&str; 7] = ["pfifo", "pie", "codel", "fq_codel", "cake", "kernel-red", "dualpi2"];
@@ -47,7 +29,7 @@ impl Contender {
     }
 
     /// The flags for `attach`, with what the scenario and the name imply.
-    fn options(&self, scenario: &Scenario) -> Result<(Options, Vec<String>)> {
+    pub(crate) fn options(&self, scenario: &Scenario) -> Result<(Options, Vec<String>)> {
         let mut flags: Vec<String> = self.flags.split_whitespace().map(Into::into).collect();
         let given: Options = parse_flags(&flags)?;
         if given.tuning.scheme.is_none() {
@@ -116,72 +98,4 @@ impl Contender {
             _ => format!("pfifo limit {limit}"),
         }
     }
-
-    /// Starts a daemon on each link. They end if the calling thread does.
-    pub fn attach(&self, program: &Path, scenario: &Scenario, network: &Network) -> Result<Vec<Attached>> {
-        if !self.is_ours() {
-            return Ok(Vec::new());
-        }
-        let (options, flags) = self.options(scenario)?;
-        let (nodes, interface) = match options.hook.unwrap_or_default() {
-            Hook::Egress => (&network.nodes[..scenario.links.len()], OUT),
-            _ => (&network.nodes[1..], IN),
-        };
-        nodes.iter().map(|node| Attached::start(program, node, interface, &flags)).collect()
-    }
-}
-
-pub struct Attached {
-    /// Its socket is a file, so it answers from any namespace.
-    pub daemon: Daemon,
-    _process: Process,
-}
-
-impl Attached {
-    fn start(program: &Path, node: &Namespace, interface: &str, flags: &[String]) -> Result<Self> {
-        let mut command = node.command(program);
-        command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
-        let mut process =
-            Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);
-        let (name, deadline) = (
-            interface.parse().map_err(|cause: String| anyhow!(cause))?,
-            Instant::now() + Duration::from_secs(20),
-        );
-        while process.is_running() {
-            let hook = parse_flags::<Options>(flags)?.hook.unwrap_or_default();
-            if let Some(daemon) =
-                node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
-            {
-                // An unread log would fill the daemon's queue of lines, which a soak takes for a leak.
-                if let Some(mut log) = process.0.stderr.take() {
-                    std::thread::spawn(move || io::copy(&mut log, &mut io::sink()));
-                }
-                return Ok(Self { daemon, _process: process });
-            }
-            ensure!(Instant::now() < deadline, "the daemon did not start in time");
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        let mut complaint = String::new();
-        process.0.stderr.take().map(|mut errors| errors.read_to_string(&mut complaint)).transpose()?;
-        bail!("the daemon exited: {}", complaint.trim())
-    }
-
-    pub fn switch(&self, flags: &str) -> Result<()> {
-        self.daemon.switch(&Tuning::from_flags(flags)?).map(drop)
-    }
-}
-
-/// The contenders whose qdisc this kernel lacks.
-pub fn absent(scenario: &Scenario) -> Result<Vec<String>> {
-    let mut absent: Vec<String> = Vec::new();
-    for contender in scenario.contenders.iter().filter(|contender| !contender.is_ours()) {
-        let qdisc = contender.qdisc(scenario, &scenario.links[0]);
-        match Namespace::new()?.batch("tc", &format!("qdisc add dev lo root {qdisc}")) {
-            Err(error) if error.to_string().contains("qdisc kind is unknown") => {
-                absent.push(contender.name.clone())
-            }
-            other => drop(other.with_context(|| format!("contender {}", contender.name))?),
-        }
-    }
-    Ok(absent)
 }

@@ -1,10 +1,12 @@
 //! The figures of a run, from the kernel's counters.
 
-use super::{
-    run::{CountSample, QueueSample, Recording},
-    scenario::Scenario,
+use crate::{
+    estimate::{mean, quantile},
+    lab::{
+        running::run::{CountSample, QueueSample, Recording},
+        scenario::Scenario,
+    },
 };
-use crate::estimate::quantile;
 use serde::Serialize;
 use std::ops::Range;
 
@@ -39,11 +41,6 @@ pub struct Figures {
     pub settling_s: Option<f64>,
     /// Reasons to distrust the run.
     pub flags: Vec<String>,
-}
-
-pub fn mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
-    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-    (count > 0.0).then_some(sum / count)
 }
 
 /// In seconds.

@@ -7,7 +7,7 @@ use nix::{
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
-pub(super) fn allowed_cpus() -> Vec<usize> {
+pub(crate) fn allowed_cpus() -> Vec<usize> {
     let allowed = sched_getaffinity(THIS_THREAD).unwrap_or_default();
     (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect()
 }
@@ -20,12 +20,12 @@ pub fn pin_to(cpu: usize) -> nix::Result<()> {
 
 /// Lets the calling thread run ahead of ordinary ones, where that is allowed. Lateness is measured
 /// either way.
-pub(super) fn hurry() {
+pub(crate) fn hurry() {
     schedule_as(libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, 1);
 }
 
 /// Sets the policy of the calling thread, and says whether that was allowed.
-pub(super) fn schedule_as(policy: libc::c_int, priority: libc::c_int) -> bool {
+pub(crate) fn schedule_as(policy: libc::c_int, priority: libc::c_int) -> bool {
     // SAFETY: all zeroes are a valid `sched_param`, which outlives the call; 0 is the calling thread.
     unsafe {
         let mut parameters: libc::sched_param = std::mem::zeroed();

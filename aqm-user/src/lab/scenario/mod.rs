@@ -1,11 +1,15 @@
 //! What a scenario file holds, and the runs that it stands for. `docs/lab.md` describes the keys.
 
-use super::{contender::Contender, validate};
+pub mod builtin;
+pub mod contender;
+mod validate;
+
 use crate::{
     bad_usage,
     units::{PacketRate, Rate, Seconds, Target},
 };
 use anyhow::Result;
+use contender::Contender;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Deserialize)]

@@ -10,12 +10,12 @@ use std::{
 };
 
 /// Since boot, as the mean over the CPUs. It stays zero on real hardware and in the emulated guest.
-pub(super) fn stolen_seconds() -> f64 {
+pub(crate) fn stolen_seconds() -> f64 {
     const HUNDREDTHS_FIELD: usize = 8;
     let text = std::fs::read_to_string("/proc/stat").unwrap_or_default();
     let cpus = text.lines().skip(1).filter(|line| line.starts_with("cpu"));
     let stolen = cpus.filter_map(|line| line.split(' ').nth(HUNDREDTHS_FIELD)?.parse::<f64>().ok());
-    super::figures::mean(stolen).unwrap_or(0.0) / 100.0
+    crate::estimate::mean(stolen).unwrap_or(0.0) / 100.0
 }
 
 /// Keeps virtual CPUs from halting until it is dropped, with a thread of idle priority on each.

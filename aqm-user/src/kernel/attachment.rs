@@ -1,6 +1,7 @@
 //! Attaching the program to an interface, and taking it off again.
 
 use super::{
+    Hook,
     link::Link,
     netlink::Netlink,
     program::{Program, TC_PROGRAM},
@@ -8,49 +9,15 @@ use super::{
     runtime_dir::RuntimeDir,
     shaper,
 };
-use crate::bad_usage;
 use anyhow::{Context, Result, bail, ensure};
 use aya::{
     programs::{
-        LinkOrder, ProgramError, TcAttachType, XdpMode,
+        LinkOrder, ProgramError, XdpMode,
         tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle},
         xdp::XdpLink,
     },
     util::KernelVersion,
 };
-use serde::{Deserialize, Serialize};
-use std::fmt;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Hook {
-    #[default]
-    Egress,
-    Ingress,
-    Xdp,
-}
-
-impl Hook {
-    pub const ALL: [Self; 3] = [Self::Egress, Self::Ingress, Self::Xdp];
-
-    /// Arriving packets wait in no queue of ours, so only `--rate` can say how fast they may come.
-    pub fn require_rate<T>(self, rate: Option<T>) -> Result<T> {
-        match rate {
-            Some(rate) => Ok(rate),
-            None => bad_usage!("--hook {self} needs --rate: give about 95 % of the download's speed"),
-        }
-    }
-
-    fn direction(self) -> TcAttachType {
-        if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
-    }
-}
-
-impl fmt::Display for Hook {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(["egress", "ingress", "xdp"][*self as usize])
-    }
-}
 
 const FILTER_HANDLE: Handle = Handle(0xa9a0);
 

@@ -3,8 +3,10 @@
 //! Packets are not read from the first device but captured on it. The kernel then stamps them and
 //! holds them in the capturing socket, so the relay wakes once for a packet, when it is due.
 
-use super::namespace::Namespace;
-use crate::kernel::ethtool::interface_request;
+use crate::{
+    kernel::ethtool::interface_request,
+    lab::machine::{namespace::Namespace, scheduling::hurry},
+};
 use anyhow::{Context, Result};
 use nix::{
     net::if_::if_nametoindex,
@@ -91,7 +93,7 @@ fn capture(device: &str) -> Result<Socket> {
 }
 
 fn relay(from: &Socket, mut to: &File, delay: Duration, state: &State) {
-    super::scheduling::hurry();
+    hurry();
     let (mut packet, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(libc::timespec));
     while !state.stop.load(Relaxed) {
         let mut parts = [IoSliceMut::new(&mut packet)];

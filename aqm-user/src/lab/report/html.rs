@@ -1,11 +1,13 @@
 //! `report.html`: one file, with its charts inside.
 
-use super::{
-    figures::Figures,
-    results::{Outcome, Repeats, Results, Table},
-    scenario::{Cell, Scenario},
+use crate::{
+    lab::{
+        results::{Outcome, Repeats, Results, Table, figures::Figures},
+        running::run::QueueSample,
+        scenario::{Cell, Scenario},
+    },
+    plot::{Chart, Series, Style},
 };
-use crate::plot::{Chart, Series, Style};
 use anyhow::Result;
 use html_escape::encode_text;
 use std::fmt::Write;
@@ -109,7 +111,7 @@ fn queue_chart(run: &Outcome, look: usize, top: f64) -> Result<String> {
     let (scenario, samples) = (&run.setup.scenario, &run.recording.queue);
     let mut points: Vec<(f64, f64)> = Vec::new();
     for stretch in samples.chunks((2 * samples.len() / MAX_POINTS).max(1)) {
-        let backlog = |sample: &&super::run::QueueSample| sample.stats.backlog_packets;
+        let backlog = |sample: &&QueueSample| sample.stats.backlog_packets;
         let extremes =
             stretch.iter().min_by_key(backlog).into_iter().chain(stretch.iter().max_by_key(backlog));
         points.extend(extremes.map(|sample| (sample.time, f64::from(sample.stats.backlog_packets))));

@@ -1,68 +1,26 @@
 //! One run: starts the contender and the traffic, and records the kernel's counters.
 
-use super::{
-    Lab,
-    contender::Attached,
-    hypervisor::stolen_seconds,
-    joined,
-    network::{Counts, Network, OUT},
-    scenario::{Scenario, Setup},
-    tcp, udp,
-};
+use super::{Lab, daemons::Attached};
 use crate::{
     daemon::protocol::Status,
     kernel::{link::Link, netlink::Netlink, qdisc, qdisc::Stats},
+    lab::{
+        machine::{hypervisor::stolen_seconds, joined, scheduling::hurry},
+        network::{Counts, Network, OUT},
+        scenario::{Scenario, Setup},
+        traffic::{clock::Clock, tcp, udp},
+    },
 };
 use anyhow::{Result, anyhow, ensure};
 use indicatif::ProgressBar;
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::Ordering::Relaxed,
     time::{Duration, Instant},
 };
 
 /// The mean gap between samples. Gaps are random, so that samples lock onto no period of the queue.
 const SAMPLE_GAP: f64 = 0.011;
 const COUNT_GAP: f64 = 0.5;
-
-/// The time of a run, in seconds from its start.
-#[derive(Clone)]
-pub struct Clock {
-    start: Instant,
-    interrupted: Arc<AtomicBool>,
-    failed: Arc<AtomicBool>,
-}
-
-impl Clock {
-    pub fn at(&self, time: f64) -> Instant {
-        self.start + Duration::from_secs_f64(time.max(0.0))
-    }
-
-    pub fn now(&self) -> f64 {
-        self.start.elapsed().as_secs_f64()
-    }
-
-    pub fn is_stopped(&self) -> bool {
-        self.interrupted.load(Relaxed) || self.failed.load(Relaxed)
-    }
-
-    /// False if the run was stopped first.
-    pub fn wait_until(&self, time: f64) -> bool {
-        while let Some(rest) =
-            self.at(time).checked_duration_since(Instant::now()).filter(|_| !self.is_stopped())
-        {
-            std::thread::sleep(rest.min(Duration::from_millis(100)));
-        }
-        !self.is_stopped()
-    }
-
-    /// Passes a result on, and stops the run if it is an error.
-    fn watch<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|_| self.failed.store(true, Relaxed))
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct QueueSample {
@@ -100,11 +58,7 @@ pub fn run(
     let attach = || setup.contender.attach(&lab.program, scenario, network);
     let starts_late = setup.contender.start.0 > 0.0;
     let mut daemons = if starts_late { Vec::new() } else { attach()? };
-    let clock = &Clock {
-        start: start.max(Instant::now()),
-        interrupted: lab.interrupted.clone(),
-        failed: Arc::default(),
-    };
+    let clock = &Clock::new(start.max(Instant::now()), lab.interrupted.clone());
     let recording = std::thread::scope(|scope| -> Result<Recording> {
         let groups: Vec<_> = (0..scenario.groups.len())
             .map(|index| scope.spawn(move || clock.watch(tcp::run_group(setup, index, network, clock))))
@@ -158,7 +112,7 @@ fn sample(
     progress: &ProgressBar,
 ) -> Result<(Vec<QueueSample>, Vec<CountSample>)> {
     network.nodes[scenario.watched()].enter()?;
-    super::scheduling::hurry();
+    hurry();
     let mut netlink = Netlink::open()?;
     let link = Link::require(&mut netlink, &OUT.parse().map_err(|cause: String| anyhow!(cause))?)?;
     let mut random = fastrand::Rng::with_seed(1);

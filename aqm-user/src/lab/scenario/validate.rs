@@ -1,6 +1,6 @@
 //! Finds the mistakes in a scenario that its types let through, and the lines where they stand.
 
-use super::scenario::{Cell, Group, Scenario};
+use super::{Cell, Group, Scenario};
 use crate::{
     text,
     tuning::Tuning,

@@ -1,0 +1,90 @@
+//! Starting the contenders, and finding out which of them this kernel lacks.
+
+use crate::{
+    config::Options,
+    daemon::client::Daemon,
+    kernel::Hook,
+    lab::{
+        machine::namespace::{Namespace, Process},
+        network::{IN, Network, OUT},
+        scenario::{Scenario, contender::Contender},
+    },
+    tuning::{Tuning, parse_flags},
+};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::{
+    io::{self, Read},
+    path::Path,
+    process::Stdio,
+    time::{Duration, Instant},
+};
+
+impl Contender {
+    /// Starts a daemon on each link. They end if the calling thread does.
+    pub fn attach(&self, program: &Path, scenario: &Scenario, network: &Network) -> Result<Vec<Attached>> {
+        if !self.is_ours() {
+            return Ok(Vec::new());
+        }
+        let (options, flags) = self.options(scenario)?;
+        let (nodes, interface) = match options.hook.unwrap_or_default() {
+            Hook::Egress => (&network.nodes[..scenario.links.len()], OUT),
+            _ => (&network.nodes[1..], IN),
+        };
+        nodes.iter().map(|node| Attached::start(program, node, interface, &flags)).collect()
+    }
+}
+
+pub struct Attached {
+    /// Its socket is a file, so it answers from any namespace.
+    pub daemon: Daemon,
+    _process: Process,
+}
+
+impl Attached {
+    fn start(program: &Path, node: &Namespace, interface: &str, flags: &[String]) -> Result<Self> {
+        let mut command = node.command(program);
+        command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
+        let mut process =
+            Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);
+        let (name, deadline) = (
+            interface.parse().map_err(|cause: String| anyhow!(cause))?,
+            Instant::now() + Duration::from_secs(20),
+        );
+        while process.is_running() {
+            let hook = parse_flags::<Options>(flags)?.hook.unwrap_or_default();
+            if let Some(daemon) =
+                node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
+            {
+                // An unread log would fill the daemon's queue of lines, which a soak takes for a leak.
+                if let Some(mut log) = process.0.stderr.take() {
+                    std::thread::spawn(move || io::copy(&mut log, &mut io::sink()));
+                }
+                return Ok(Self { daemon, _process: process });
+            }
+            ensure!(Instant::now() < deadline, "the daemon did not start in time");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        let mut complaint = String::new();
+        process.0.stderr.take().map(|mut errors| errors.read_to_string(&mut complaint)).transpose()?;
+        bail!("the daemon exited: {}", complaint.trim())
+    }
+
+    pub fn switch(&self, flags: &str) -> Result<()> {
+        self.daemon.switch(&Tuning::from_flags(flags)?).map(drop)
+    }
+}
+
+/// The contenders whose qdisc this kernel lacks.
+pub fn absent(scenario: &Scenario) -> Result<Vec<String>> {
+    let mut absent: Vec<String> = Vec::new();
+    for contender in scenario.contenders.iter().filter(|contender| !contender.is_ours()) {
+        let qdisc = contender.qdisc(scenario, &scenario.links[0]);
+        match Namespace::new()?.batch("tc", &format!("qdisc add dev lo root {qdisc}")) {
+            Err(error) if error.to_string().contains("qdisc kind is unknown") => {
+                absent.push(contender.name.clone())
+            }
+            other => drop(other.with_context(|| format!("contender {}", contender.name))?),
+        }
+    }
+    Ok(absent)
+}

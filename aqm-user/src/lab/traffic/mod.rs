@@ -1,0 +1,5 @@
+//! The senders and receivers.
+
+pub mod clock;
+pub mod tcp;
+pub mod udp;

@@ -1,0 +1,45 @@
+//! Paths of release 0.1.0 whose items have moved. They keep compiling, and the crate does not use them.
+
+pub mod fluid {
+    pub mod plant {
+        pub use crate::fluid::{dynamics::Plant, scenarios::Model};
+    }
+}
+
+pub mod kernel {
+    pub mod hook {
+        pub use crate::kernel::{
+            Hook,
+            attachment::{Attachment, attach_clsact, attach_tcx, attach_xdp, kernel_has_tcx, restore},
+        };
+    }
+}
+
+pub mod lab {
+    pub use crate::lab::{
+        machine::{hypervisor, namespace, scheduling},
+        network::delay_line,
+        scenario::builtin,
+    };
+
+    pub mod contender {
+        pub use crate::lab::{
+            running::daemons::{Attached, absent},
+            scenario::contender::{Contender, QDISCS},
+        };
+    }
+
+    pub mod figures {
+        pub use crate::{
+            estimate::mean,
+            lab::results::figures::{Figures, delay},
+        };
+    }
+
+    pub mod run {
+        pub use crate::lab::{
+            running::run::{CountSample, QueueSample, Recording, run},
+            traffic::clock::Clock,
+        };
+    }
+}
