@@ -64,8 +64,10 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
             command.push(format!("AQM_PACKAGE={}", package.display()));
         }
         command.push(format!("ARGUMENTS={}", filter.get(1..).unwrap_or_default().join(" ")));
-        let script =
-            "for test; do \"$test\" --test-threads 1 $ARGUMENTS || failed=1; done; exit ${failed:-0}";
+        // The guest's clock jumps while it waits for a file, so programs are read before any test starts.
+        command.push(format!("PROGRAM={}", crate::target_dir().join("debug/aqm-user").display()));
+        let script = "cat \"$@\" \"$PROGRAM\" >/dev/null; for tool in ip tc nft; do $tool -V >/dev/null; done; \
+            for test; do \"$test\" --test-threads 1 $ARGUMENTS || failed=1; done; exit ${failed:-0}";
         command.extend(["sh", "-c", script, "sh"].map(Into::into).into_iter().chain(programs));
         jobs.push((init, command));
     }

@@ -24,7 +24,8 @@ const MODULES: &str = "virtio_pci 9pnet_virtio 9p overlay veth tun ifb 8021q bri
 
 /// Hardening protects nothing here, and each instruction of it has to be emulated.
 const KERNEL_OPTIONS: &str = "console=ttyS0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0 \
-    hardened_usercopy=off randomize_kstack_offset=off cgroup_disable=memory lsm=capability tsc=reliable";
+    hardened_usercopy=off randomize_kstack_offset=off cgroup_disable=memory lsm=capability tsc=reliable \
+    cryptomgr.notests";
 
 /// What runs as process 1.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +42,7 @@ pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
 pub fn prepare(shell: &Shell, series: &str) -> Result<PathBuf> {
     let tools = [
         need("busybox-static", "/usr/share/doc/busybox-static"),
+        need("binutils", "objcopy"),
         need("cpio", "cpio"),
         need("kmod", "depmod"),
         need("xz-utils", "xz"),
@@ -62,9 +64,12 @@ pub fn boot(shell: &Shell, series: &str, init: Init, command: &[String], console
         let path = path.to_string_lossy().replace(',', ",,");
         format!("local,mount_tag={tag},path={path},security_model=none,multidevs=remap,readonly={mode}")
     };
+    // An idle guest skips ahead to its next timer, also while it waits for one of the host's files.
+    // That would set off systemd's timeouts.
+    let clock = if init == Init::Systemd { "shift=0,sleep=on" } else { "shift=0,sleep=off" };
     emulator::command(shell)?
         .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
-        .args(["-accel", "tcg", "-icount", "shift=0,sleep=off"])
+        .args(["-accel", "tcg", "-icount", clock])
         .args(["-append", KERNEL_OPTIONS])
         .args(["-virtfs", &share("root", Path::new("/"), "on")])
         .args(["-virtfs", &share("checkout", root(), "off")])
@@ -111,7 +116,10 @@ fn fetch_kernel(shell: &Shell, series: &str, destination: &Path) -> Result<()> {
     }
     for (position, file) in order.iter().enumerate() {
         let module = cmd!(shell, "xz --decompress --force --stdout {file}").output()?.stdout;
-        shell.write_file(destination.join(format!("modules/{position:03}.ko")), module)?;
+        let kept = destination.join(format!("modules/{position:03}.ko"));
+        shell.write_file(&kept, module)?;
+        // Checking its type information and its signature is most of what loading a module takes.
+        cmd!(shell, "objcopy --remove-section .BTF {kept}").quiet().run()?;
     }
     Ok(shell.copy_file(format!("boot/vmlinuz-{release}"), destination.join("vmlinuz"))?)
 }
