@@ -9,52 +9,7 @@ use crate::{
     summary::Summary,
 };
 
-#[repr(u8)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Pass,
-    Mark,
-    Drop,
-}
-
-impl Verdict {
-    pub const ALL: [Self; 3] = [Self::Pass, Self::Mark, Self::Drop];
-
-    #[inline(always)]
-    pub const fn bit(self) -> u64 {
-        1 << self as u8
-    }
-}
-
-#[repr(u8)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    /// The law's probability decided.
-    Law,
-    /// The law signalled, and the packet cannot carry a mark.
-    NotEct,
-    Overload,
-    QueueShort,
-    Small,
-    /// Link control, neighbour discovery, or a frame that we do not understand.
-    Control,
-    OtherClass,
-    NoPlan,
-}
-
-impl Reason {
-    /// In the order of the variants.
-    pub const NAMES: [&str; 8] =
-        ["law", "not-ect", "overload", "queue-short", "small", "control", "other-class", "no-plan"];
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decision {
-    pub verdict: Verdict,
-    pub reason: Reason,
-    pub p: Probability,
-    pub backlog: Ticks,
-}
+pub use crate::verdict::{Decision, Reason, Verdict};
 
 /// Decides on a frame, and enters it in the queue model, the flow table and the counters. Also returns
 /// its flow's slot if a signal has to be timed there.

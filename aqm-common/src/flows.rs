@@ -4,10 +4,10 @@
 //! mark to the CWR flag, or from a drop to the retransmission.
 
 use crate::{
-    decision::Verdict,
     fixed::Ticks,
     packet::{Frame, Headers, TCP, TCP_AE, TCP_CWR},
     summary::Summary,
+    verdict::Verdict,
     word::Word,
 };
 use bytemuck::Zeroable;

@@ -18,4 +18,5 @@ pub mod shortcut;
 pub mod spacing;
 pub mod summary;
 pub mod trace;
+mod verdict;
 pub mod word;

@@ -1,11 +1,11 @@
 //! Which decisions are traced, and the record that travels through aya-log.
 
 use crate::{
-    decision::Decision,
     fixed::{Probability, Ticks},
     packet::{Frame, Headers},
     plan::Plan,
     queue::QueueModel,
+    verdict::Decision,
     word::Word,
 };
 use bytemuck::{Pod, Zeroable};
