@@ -52,3 +52,21 @@ pub fn number(value: f64) -> String {
         rounded.to_string()
     }
 }
+
+/// The start and the end of a value that is too long to be shown whole.
+pub(crate) fn excerpt(value: &str, most: usize) -> String {
+    let length = value.chars().count();
+    if length <= most {
+        return value.into();
+    }
+    let (start, end) = (value.chars().take(most / 2), value.chars().skip(length - most / 2));
+    start.chain(['…']).chain(end).collect()
+}
+
+/// A message that may quote its input, with huge words and lines cut short.
+pub(crate) fn abridged(message: &str) -> String {
+    let line = |line: &str| {
+        excerpt(&line.split(' ').map(|word| excerpt(word, 200)).collect::<Vec<_>>().join(" "), 1000)
+    };
+    excerpt(&message.lines().map(line).collect::<Vec<String>>().join("\n"), 3000)
+}

@@ -82,14 +82,15 @@ impl<R: BufRead> TraceReader<R> {
             if std::mem::replace(&mut self.after_carriage_return, byte == b'\r') && byte == b'\n' {
                 continue;
             }
+            let was_quoted = is_quoted;
             match byte {
                 b'\n' | b'\r' if !is_quoted => return Ok(true),
                 b'\n' | b'\r' => self.line_number += 1,
                 b'"' if is_quoted || at_field_start => is_quoted = !is_quoted,
                 _ => {}
             }
-            at_field_start =
-                DELIMITERS.contains(&byte) || (byte == b'"' && !is_quoted && self.line.contains(&b'"'));
+            // A quote right after the closing one is an escaped quote, and opens the field again.
+            at_field_start = DELIMITERS.contains(&byte) || (was_quoted && !is_quoted);
             self.line.push(byte);
             ensure!(
                 self.line.len() < MAX_LINE_BYTES,
@@ -141,7 +142,8 @@ impl<R: BufRead> TraceReader<R> {
                 .get(column)
                 .filter(|field| !field.is_empty())
                 .with_context(|| format!("{name} is empty"))?;
-            *value = self.number(field).with_context(|| format!("{name} is `{field}`"))?;
+            *value =
+                self.number(field).with_context(|| format!("{name} is `{}`", text::excerpt(field, 40)))?;
         }
         Ok(Row { time_s: values[0], sample: Sample::new(values[1], values[2]) })
     }

@@ -131,16 +131,8 @@ enum Command {
         tuning: Tuning,
     },
     /// Run a law against a fluid model of TCP; needs no root
-    #[command(after_help = examples!("aqm-user sim yan-example", "aqm-user sim yan-delayed --scheme pi-aw --out plots"))]
-    Sim {
-        /// yan-example, yan-delayed, fan-observer, fan-example or park-windup
-        scenario: String,
-        /// Where the CSV and SVG files go [default: sim-out/SCENARIO]
-        #[arg(long, value_name = "DIR")]
-        out: Option<PathBuf>,
-        #[command(flatten)]
-        tuning: Tuning,
-    },
+    #[command(after_help = examples!("aqm-user sim yan-example", "aqm-user sim yan-delayed --schemes vs,pi-aw --plant-flows 200 --out plots"))]
+    Sim(sim::Arguments),
     /// Run an experiment with real TCP in network namespaces
     #[command(after_help = examples!(
         "aqm-user lab --list",
@@ -178,7 +170,7 @@ pub fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    output::note(&format!("error: {error:#}"));
+    output::note(&crate::text::abridged(&format!("error: {error:#}")));
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }
 
@@ -200,7 +192,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
             schemes::tune(out, &Options { tuning, ..Options::default() }.over_file(config.as_deref())?.tuning)
         }
         Command::Replay { file, tuning } => replay::run(out, &file, &tuning),
-        Command::Sim { scenario, out: folder, tuning } => sim::run(out, &scenario, folder, &tuning),
+        Command::Sim(arguments) => sim::run(out, arguments),
         Command::Lab(arguments) => lab::run(out, arguments),
         Command::Demo => demo::run(out),
         Command::Manuals { share } => manuals::write(&share),

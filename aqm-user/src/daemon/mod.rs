@@ -19,6 +19,7 @@ pub mod trace;
 use crate::{
     config::Options,
     kernel::{link::InterfaceName, privileges, program::Program},
+    text::abridged,
     trace_file,
 };
 use anyhow::{Context, Result, anyhow};
@@ -70,7 +71,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
                 _ = terminate.recv() => remote.stop(),
                 _ = hangup.recv() => match config {
                     Some(path) => log.line(reload(&remote, &options, flags, path).await.unwrap_or_else(|error| {
-                        format!("reload refused, the settings stay as they were: {error:#}")
+                        abridged(&format!("reload refused, the settings stay as they were: {error:#}"))
                     })),
                     // With nothing to reload, it is the terminal that has gone.
                     None => remote.stop(),
