@@ -181,6 +181,10 @@ impl Controller {
         self.guards.is_overloaded() || self.policy.ceiling.is_some()
     }
 
+    pub(crate) fn law(&self) -> &dyn Law {
+        self.law.as_ref()
+    }
+
     pub fn design(&self) -> Design {
         self.law.design(&self.link)
     }

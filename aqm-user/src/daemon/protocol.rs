@@ -46,6 +46,8 @@ pub struct Status {
     pub target_pkts: f64,
     pub target_ms: f64,
     pub p: f64,
+    pub sliding: Option<f64>,
+    pub observed_window: Option<f64>,
     pub capacity_bps: f64,
     pub arrival_bps: f64,
     pub packet_bytes: f64,

@@ -86,6 +86,11 @@ pub trait Law: Send {
         link.target
     }
 
+    /// For a law with a sliding surface in queue and rate: its variable S, in packets a second.
+    fn sliding_variable(&self, _link: &Nominal, _sample: &Sample) -> Option<f64> {
+        None
+    }
+
     /// For a law with an observer: its estimate of TCP's window.
     fn observed_window(&self, _link: &Nominal) -> Option<f64> {
         None

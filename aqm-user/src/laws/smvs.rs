@@ -37,6 +37,11 @@ impl Law for Smvs {
             .into()
     }
 
+    fn sliding_variable(&self, link: &Nominal, sample: &Sample) -> Option<f64> {
+        let [.., (_, w)] = self.constants(link);
+        Some(w * link.error(sample) + link.excess(sample))
+    }
+
     fn design(&self, link: &Nominal) -> Design {
         Design::of(&self.constants(link))
     }

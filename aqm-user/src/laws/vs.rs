@@ -35,6 +35,10 @@ impl Law for Vs {
     fn design(&self, link: &Nominal) -> Design {
         Gains::new(&self.0, link).design(link)
     }
+
+    fn sliding_variable(&self, link: &Nominal, sample: &Sample) -> Option<f64> {
+        Some(Gains::new(&self.0, link).sliding_variable(link, sample))
+    }
 }
 
 pub struct Gains {
@@ -64,6 +68,10 @@ impl Gains {
             .then(Bound::From(surface), Line::flat(nominal))
             .then(Bound::Above(surface), Line::flat(nominal + switching))
             .into()
+    }
+
+    pub fn sliding_variable(&self, link: &Nominal, sample: &Sample) -> f64 {
+        self.k_s * link.error(sample) + link.excess(sample)
     }
 
     pub fn design(&self, link: &Nominal) -> Design {

@@ -32,6 +32,10 @@ impl Law for VsDelay {
         vs::Gains::new(&self.given, link).policy(link, sample, rtt, tp)
     }
 
+    fn sliding_variable(&self, link: &Nominal, sample: &Sample) -> Option<f64> {
+        Some(vs::Gains::new(&self.given, link).sliding_variable(link, sample))
+    }
+
     fn design(&self, link: &Nominal) -> Design {
         let term = RTT_TERMS[usize::from(self.as_printed)];
         vs::Gains::new(&self.given, link).design(link).noting(format!("rtt_term = {term}"))

@@ -63,6 +63,8 @@ impl ControlLoop {
             target_pkts: link.target.0,
             target_ms: link.target.0 / link.capacity.0 * 1e3,
             p: self.controller.p(),
+            sliding: self.controller.law().sliding_variable(link, sample),
+            observed_window: self.controller.law().observed_window(link),
             capacity_bps: estimates.capacity.0,
             arrival_bps: traffic.bytes_per_second() * 8.0,
             packet_bytes: estimates.packet_bytes,
