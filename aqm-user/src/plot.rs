@@ -5,9 +5,55 @@ use anyhow::Result;
 use plotters::prelude::*;
 use std::ops::Range;
 
-/// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [(u8, u8, u8); 7] =
-    [(0, 114, 178), (213, 94, 0), (0, 158, 115), (204, 121, 167), (230, 159, 0), (86, 180, 233), (0, 0, 0)];
+/// Okabe and Ito's palette, which colour-blind readers can tell apart, and then darker colours.
+const COLOURS: [(u8, u8, u8); 21] = [
+    (0, 114, 178),
+    (213, 94, 0),
+    (0, 158, 115),
+    (204, 121, 167),
+    (230, 159, 0),
+    (86, 180, 233),
+    (0, 0, 0),
+    (120, 120, 120),
+    (136, 34, 85),
+    (51, 34, 136),
+    (153, 153, 51),
+    (17, 119, 51),
+    (170, 68, 153),
+    (102, 51, 0),
+    (68, 170, 153),
+    (204, 102, 119),
+    (0, 68, 85),
+    (187, 0, 0),
+    (119, 119, 204),
+    (85, 85, 0),
+    (255, 119, 85),
+];
+/// Each of these has the look of its place here, in every chart of every report.
+const NAMES: [&str; 20] = [
+    "vs-adaptive",
+    "cake",
+    "fq_codel",
+    "codel",
+    "pie",
+    "vs",
+    "pfifo",
+    "none",
+    "pi",
+    "rem",
+    "red",
+    "observer",
+    "pi-aw",
+    "pi-plain",
+    "droptail",
+    "avq",
+    "smvs",
+    "vs-delay",
+    "kernel-red",
+    "dualpi2",
+];
+/// About two for each pixel of a chart.
+const MAX_POINTS: usize = 1000;
 const FONT: &str = "sans-serif";
 const LEGEND_ROW: u32 = 20;
 
@@ -17,6 +63,8 @@ pub enum Style {
     Lines,
     MarkedLines,
     Points,
+    /// Side by side in each named column.
+    Bars,
 }
 
 pub struct Series {
@@ -40,6 +88,48 @@ pub struct Chart<'a> {
     /// Names for x = 0, 1, 2 and so on, in place of numbers.
     pub x_names: Vec<String>,
     pub is_wide: bool,
+    /// A target that changes, drawn as a dashed line.
+    pub guide: Vec<(f64, f64)>,
+    /// Values of x at which something happened.
+    pub marks: Vec<f64>,
+}
+
+/// The look of each contender. Names of the user's own get those that the others leave.
+pub(crate) fn looks(names: &[&str]) -> Vec<usize> {
+    let known = |name: &&str| NAMES.iter().position(|known| known == name);
+    let mut free = (0..).filter(|look| names.iter().all(|name| known(name) != Some(*look)));
+    names.iter().map(|name| known(name).or_else(|| free.next()).unwrap_or(0)).collect()
+}
+
+/// Fewer points, with the lowest and the highest of each stretch, so that no peak is lost and no
+/// oscillation is aliased.
+pub(crate) fn envelope(points: Vec<(f64, f64)>) -> Vec<(f64, f64)> {
+    if points.len() <= MAX_POINTS {
+        return points;
+    }
+    let extremes = |stretch: &[(f64, f64)]| {
+        let by_height = |left: &usize, right: &usize| stretch[*left].1.total_cmp(&stretch[*right].1);
+        let low = (0..stretch.len()).min_by(by_height).unwrap_or(0);
+        let high = (0..stretch.len()).max_by(by_height).unwrap_or(0);
+        [stretch[low.min(high)], stretch[low.max(high)]]
+    };
+    points.chunks(2 * points.len() / MAX_POINTS).flat_map(extremes).collect()
+}
+
+/// Where each label starts, in rows that are at most `width` wide.
+fn legend_places(series: &[Series], width: u32) -> Vec<(i32, i32)> {
+    const MARGIN: i32 = 40;
+    let (mut x, mut y) = (MARGIN, 9);
+    let place = |series: &Series| {
+        // No letter of the font is much wider than this.
+        let needed = 34 + 9 * series.label.chars().count() as i32;
+        if x > MARGIN && x + needed > width as i32 {
+            (x, y) = (MARGIN, y + LEGEND_ROW as i32);
+        }
+        x += needed;
+        (x - needed, y)
+    };
+    series.iter().filter(|_| series.len() > 1).map(place).collect()
 }
 
 fn extent(values: impl Iterator<Item = f64>, margin: f64) -> Range<f64> {
@@ -58,12 +148,16 @@ impl Chart<'_> {
             count => -0.5..count as f64 - 0.5,
         };
         let y_range = extent(
-            points().map(|point| point.1).chain(self.target).chain(self.y_includes.iter().copied()),
+            points()
+                .chain(&self.guide)
+                .map(|point| point.1)
+                .chain(self.target)
+                .chain(self.y_includes.iter().copied()),
             0.05,
         );
         let width: u32 = if self.is_wide { 1120 } else { 560 };
-        let per_row = width as usize / 135;
-        let legend_rows = if self.series.len() > 1 { self.series.len().div_ceil(per_row) as u32 } else { 0 };
+        let places = legend_places(&self.series, width);
+        let legend_rows = places.last().map_or(0, |(_, y)| *y as u32 / LEGEND_ROW + 1);
 
         let mut svg = String::new();
         let canvas =
@@ -76,7 +170,7 @@ impl Chart<'_> {
             .margin_right(20)
             .x_label_area_size(42)
             .y_label_area_size(62)
-            .build_cartesian_2d(x_range.clone(), y_range)?;
+            .build_cartesian_2d(x_range.clone(), y_range.clone())?;
         let x_text = |x: &f64| match self.x_names.get(x.round() as usize) {
             Some(name) if (x - x.round()).abs() < 1e-6 => name.clone(),
             _ if self.x_names.is_empty() => number(*x),
@@ -95,6 +189,9 @@ impl Chart<'_> {
             .axis_desc_style((FONT, 16))
             .draw()?;
 
+        for x in &self.marks {
+            chart.draw_series(LineSeries::new([(*x, y_range.start), (*x, y_range.end)], BLACK.mix(0.35)))?;
+        }
         for (index, series) in self.series.iter().enumerate() {
             let (red, green, blue) = COLOURS[series.look % COLOURS.len()];
             let colour = RGBColor(red, green, blue);
@@ -106,15 +203,18 @@ impl Chart<'_> {
                 0.6 * ((index as f64 + 0.5) / self.series.len() as f64 - 0.5)
             };
             let points = series.points.iter().map(|(x, y)| (x + shift, *y));
-            if self.style != Style::Points {
+            if matches!(self.style, Style::Lines | Style::MarkedLines) {
                 chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(1)))?;
             }
-            if self.style != Style::Lines {
+            if self.style == Style::Bars {
+                let half = 0.27 / self.series.len() as f64;
+                chart.draw_series(
+                    points.map(|(x, y)| Rectangle::new([(x - half, 0.0), (x + half, y)], colour.filled())),
+                )?;
+            } else if self.style != Style::Lines {
                 chart.draw_series(points.map(|point| EmptyElement::at(point) + marker()))?;
             }
-            if legend_rows > 0 {
-                let place =
-                    (40 + (index % per_row) as i32 * 130, 9 + (index / per_row) as i32 * LEGEND_ROW as i32);
+            if let Some(&place) = places.get(index) {
                 legend.draw(
                     &(EmptyElement::at(place)
                         + marker()
@@ -122,9 +222,10 @@ impl Chart<'_> {
                 )?;
             }
         }
-        if let Some(target) = self.target {
-            let ends = [(x_range.start, target), (x_range.end, target)];
-            chart.draw_series(DashedLineSeries::new(ends, 6, 4, BLACK.mix(0.7).stroke_width(1)))?;
+        let level = self.target.iter().flat_map(|target| [(x_range.start, *target), (x_range.end, *target)]);
+        let dashes: Vec<(f64, f64)> = level.chain(self.guide.iter().copied()).collect();
+        if !dashes.is_empty() {
+            chart.draw_series(DashedLineSeries::new(dashes, 6, 4, BLACK.mix(0.7).stroke_width(1)))?;
         }
         drop(chart);
         canvas.present()?;
@@ -140,5 +241,28 @@ fn marker_outline(look: usize) -> Vec<(i32, i32)> {
         1 => vec![(0, -5), (5, 4), (-5, 4)],
         2 => vec![(0, -5), (5, 0), (0, 5), (-5, 0)],
         _ => vec![(0, 5), (5, -4), (-5, -4)],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_contender_looks_the_same_in_any_company() {
+        assert_eq!(looks(&["pie", "mine", "vs-adaptive"]), [looks(&["pie"])[0], 1, 0]);
+    }
+
+    #[test]
+    fn thinning_keeps_both_sides_of_a_fast_oscillation() {
+        let thinned = envelope((0..20_000).map(|x| (x.into(), (x % 4).into())).collect());
+        assert!(thinned.len() <= MAX_POINTS && thinned.chunks(2).all(|pair| pair[0].1 + pair[1].1 == 3.0));
+    }
+
+    #[test]
+    fn long_labels_get_room() {
+        let series =
+            [40, 40, 3].map(|letters| Series { label: "x".repeat(letters), look: 0, points: Vec::new() });
+        assert_eq!(legend_places(&series, 560), [(40, 9), (40, 29), (434, 29)]);
     }
 }

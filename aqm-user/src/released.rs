@@ -38,7 +38,10 @@ pub mod lab {
 
     pub mod run {
         pub use crate::lab::{
-            running::run::{CountSample, QueueSample, Recording, run},
+            running::{
+                recording::{CountSample, QueueSample, Recording},
+                run::run,
+            },
             traffic::clock::Clock,
         };
     }

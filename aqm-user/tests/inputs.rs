@@ -113,6 +113,40 @@ fn replay_streams_and_ends_quietly_at_a_closed_pipe() {
 }
 
 #[test]
+fn replay_refuses_rows_that_are_not_a_period_apart() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let replay = |times: Vec<f64>, flags: &str| {
+        let rows: String = times.iter().map(|time| format!("{time:.4},5,100\n")).collect();
+        fs::write(&file, format!("time_s,queue_pkts,arrival_pps\n{rows}")).unwrap();
+        aqm(&format!("replay --rate 8mbit {flags} {}", file.path().display()))
+    };
+    let every = |gap: f64, rows: u32| (0..rows).map(|row| gap * f64::from(row)).collect::<Vec<f64>>();
+    for rows in [3, 1000] {
+        let refused = replay(every(0.001, rows), "");
+        assert_eq!(refused.out, "");
+        refused.fails(2, "give --period 1ms");
+        assert_eq!(replay(every(0.001, rows), "--period 1ms").ok().lines().count(), rows as usize + 1);
+    }
+    replay(vec![0.03, 0.02, 0.01], "").fails(2, "does not rise");
+    replay([every(0.01, 30), vec![5.0]].concat(), "").fails(0, "1 rows are not 10ms after");
+}
+
+#[test]
+fn a_huge_value_is_read_in_one_pass_and_not_echoed_whole() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let huge = "a".repeat(500_000) + &"\"".repeat(400_000);
+    for (command, text) in [
+        ("replay", format!("time_s,queue_pkts,arrival_pps\n0,1,{huge}\n")),
+        ("tune --config", format!("rate = '{huge}'")),
+        ("lab", format!("duration = '{}'", "a ".repeat(400_000))),
+    ] {
+        fs::write(&file, text).unwrap();
+        let ran = aqm(&format!("{command} {}", file.path().display()));
+        assert!(ran.code != Some(0) && ran.err.len() < 4000, "{command}: {} bytes", ran.err.len());
+    }
+}
+
+#[test]
 fn a_config_file_takes_the_flags_names_and_reports_lines() {
     let source = "hook = \"ingress\"\nwait = true\npacket_size = 1000\nflows = 8\nset = [\"k_s=3\"]\nscheme = \"vs\"\n";
     let flags = ["--hook=ingress", "--wait", "--packet-size=1000", "--flows=8", "--set=k_s=3", "--scheme=vs"];
@@ -156,6 +190,12 @@ fn a_bad_scenario_gets_its_line_and_cause() {
         (format!("{SCENARIO}[[contender]]\nname = \"x\"\nqdisc = \"pfifo\\nexec\""), "takes a kind"),
         (format!("{SCENARIO}[[event]]\nat = \"1s\""), "line 8: an event needs"),
         (format!("repeats = 9\n{SCENARIO}[sweep]\nflows = [{}]", many.join(",")), "5400 runs"),
+        (format!("{SCENARIO}direction = 'down'"), "line 8: this needs a [modem]"),
+        (format!("{SCENARIO}[modem]\nup = '1mbit'\ndown = '9mbit'"), "not both"),
+        (
+            format!("{SCENARIO}[[case]]\nname = 'a'\n\ncall = [{{ packet_size = 3 }}]"),
+            "line 11: packet_size is 3",
+        ),
         (String::new(), "0 [[link]] tables"),
     ] {
         let error = Scenario::parse("mine", &source).unwrap_err().to_string();
@@ -187,6 +227,26 @@ fn sim_writes_series_and_plots() {
         ["queue.svg", "phase.svg", "observer-error.svg"].iter().all(|name| file(name).contains("<polyline"))
     );
     aqm("sim nothing").fails(2, "yan-example");
+}
+
+#[test]
+fn sim_keeps_the_plant_apart_from_the_law_and_draws_several_schemes() {
+    let folder = tempfile::tempdir().unwrap();
+    let sim = |flags: &str| aqm(&format!("sim fan-example --out {} {flags}", folder.path().display()));
+    let file = |name: &str| fs::read_to_string(folder.path().join(name)).unwrap();
+    let window =
+        || file("observer.csv").lines().last().unwrap().split(',').nth(4).unwrap().parse::<f64>().unwrap();
+    let windows = ["", "--plant-flows 3", "--plant-flows 10", "--plant-rate 20mbit"].map(|flags| {
+        sim(flags).ok();
+        window()
+    });
+    // A full link has a window of rate · RTT / flows.
+    assert!((windows[0] - 10.0).abs() < 0.5 && windows[1] > windows[0], "{windows:?}");
+    assert!(windows[2..].iter().all(|window| *window < 0.7 * windows[0]), "{windows:?}");
+    assert!(file("queue.svg").contains("observer: Fan"));
+    sim("--flows 9").fails(0, "give --plant-flows");
+    sim("--schemes vs,pi-aw").ok();
+    assert!(file("queue.svg").contains("pi-aw") && file("sliding.svg").contains("vs: Fan"));
 }
 
 #[test]

@@ -2,7 +2,10 @@
 
 mod support;
 
-use aqm_user::lab::namespace::Process;
+use aqm_user::{
+    lab::{namespace::Process, network::Network, scenario::Scenario},
+    units::Rate,
+};
 use nix::sys::signal::Signal::{SIGINT, SIGKILL};
 use serde_json::Value;
 use std::{
@@ -86,4 +89,61 @@ fn an_interrupted_or_killed_lab_leaves_nothing() {
         eventually("its daemon ends", || fs::read_link(&namespace_link).is_err());
         assert_eq!(files(), [] as [std::path::PathBuf; 0]);
     }
+}
+
+#[test]
+fn a_lab_in_which_nothing_ran_fails_and_keeps_earlier_results() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("mine.toml"), SCENARIO).unwrap();
+    fs::write(folder.path().join("results.json"), "earlier").unwrap();
+    let arguments = ["lab", "mine.toml", "--schemes", "imaginary", "--out", "."];
+    Ran::of(Command::new(PROGRAM).args(arguments).current_dir(&folder)).fails(1, "nothing ran");
+    assert_eq!(fs::read_to_string(folder.path().join("results.json")).unwrap(), "earlier");
+}
+
+#[test]
+fn a_rate_event_leaves_a_contenders_own_limit() {
+    for (qdisc, limit) in [("pfifo limit 30", "limit 30p"), ("bfifo limit 9000", "limit 9000b")] {
+        let source = SCENARIO.replace("nosuchqdisc", qdisc);
+        let setup = Scenario::parse("mine", &source).unwrap().setups().pop().unwrap();
+        let network = Network::build(&setup).unwrap();
+        network.set_rate(&setup.scenario, Rate(1e6)).unwrap();
+        let shown = network.nodes[0].batch("tc", "qdisc show dev out").unwrap();
+        assert!(shown.contains(limit) && shown.contains("rate 1Mbit"), "{shown}");
+    }
+}
+
+#[test]
+fn a_folder_of_results_shows_what_happened_and_can_be_run_again() {
+    let source = "duration = '3s'\nwarmup = '1s'\ncall = [{}, { direction = 'down' }]\npage = [{ direction = 'down' }]\n\
+        modem = { up = '1mbit', down = '2mbit', nat = true }\nevent = [{ at = '2s', down = '1mbit' }]\n\
+        flows = [{ count = 1, rtt = '20ms' }, { count = 2, rtt = '30ms', cc = 'bbr' }]";
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("mine.toml"), source).unwrap();
+    let lab =
+        |arguments: &str| Ran::of(Command::new(PROGRAM).args(arguments.split(' ')).current_dir(&folder)).ok();
+    assert!(lab("lab mine.toml --schemes vs,observer --out first").contains("call down p50"));
+    let file = |name: &str| fs::read_to_string(folder.path().join("first").join(name)).unwrap();
+    let results: Value = serde_json::from_str(&file("results.json")).unwrap();
+    assert!(results["scenario_text"] == source && results["version"] == env!("CARGO_PKG_VERSION"));
+    assert_eq!(results["runs"][0]["hosts"][1]["name"], "host 2");
+    assert!(file("report.html").contains("At 2s: down 1mbit"));
+    for chart in ["call2-distribution", "call1-time", "hosts-up", "001-vs-sliding", "002-observer-window"] {
+        assert!(file("report.html").contains(&file(&format!("{chart}.svg"))), "{chart}");
+    }
+    let manual = include_str!("../../docs/lab.md");
+    for series in [file("001-vs.csv"), file("001-vs-calls.csv")] {
+        let mut columns = series.lines().next().unwrap().split(',');
+        assert!(columns.all(|column| manual.contains(&format!("`{column}`"))));
+    }
+    lab(&format!("lab first/scenario.toml {} --out second", results["arguments"][0].as_str().unwrap()));
+}
+
+#[test]
+fn the_target_line_is_the_contenders_own() {
+    let source = SCENARIO.replace("--scheme vs-adaptive", "--scheme vs --target 9p")
+        + "event = [{ at = '3s', switch = '--target 20p' }]";
+    let setups = Scenario::parse("mine", &source).unwrap().setups();
+    let targets = |time: f64| setups.iter().map(|setup| Some(setup.target_at(time)?.0)).collect::<Vec<_>>();
+    assert_eq!([targets(0.0), targets(4.0)], [[Some(9.0), None, None], [Some(20.0), None, None]]);
 }

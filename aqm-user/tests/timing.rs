@@ -124,3 +124,34 @@ fn the_labs_figures_agree_with_each_other() {
         assert!(ours.marks > 0.0 && ours.fairness.unwrap() > 0.5);
     });
 }
+
+#[test]
+fn a_bloated_modem_shows_in_calls_pages_and_shares() {
+    let source = "duration = '12s'\nwarmup = '6s'\ncontender = [{ name = 'none' }]\ncall = [{}, { direction = 'down' }]\n\
+        [[case]]\nname = 'download'\nmodem = { up = '1mbit', down = '2mbit', buffer = '200ms', atm = true, overhead = 40 }\n\
+        flows = [{ count = 4, rtt = '20ms', direction = 'down', cc = 'cubic' }]\n\
+        [[case]]\nname = 'idle'\nmodem = { up = '4mbit', down = '4mbit', nat = true }\npage = [{ bytes = 10000 }]\n\
+        flows = [{ count = 1, rtt = '50ms', stop = '0s' }]";
+    experiments([source], |[runs]| {
+        let (loaded, idle) = (&runs[0].experience, &runs[1].experience);
+        let [up, down] = [0, 1].map(|call| loaded.calls[call].delay_p50_ms.unwrap());
+        assert!(up < 3.0 && (120.0..230.0).contains(&down), "{loaded:?}");
+        // A full packet takes 33 cells for 1448 bytes, and the call takes 7 cells 50 times a second.
+        assert!((loaded.goodput_down - 1448.0 / 1749.0 * (1.0 - 0.074)).abs() < 0.02, "{loaded:?}");
+        // A handshake and one flight, which takes 20 ms to send.
+        assert!(
+            (110.0..125.0).contains(&idle.pages[0].time_p50_ms.unwrap()) && idle.calls[0].loss == 0.0,
+            "{idle:?}"
+        );
+    });
+}
+
+#[test]
+fn a_full_buffer_of_two_targets_has_not_settled() {
+    let source = "duration = '8s'\ntarget = '15p'\nlink = [{ rate = '2mbit', buffer = 30 }]\n\
+        flows = [{ count = 12, rtt = '50ms' }]\ncontender = [{ name = 'pfifo' }, { name = 'vs-adaptive' }]";
+    experiments([source], |[runs]| {
+        assert_eq!(runs[0].figures.settling_s, None);
+        assert!(runs[1].figures.settling_s.is_some_and(|seconds| seconds > 0.0));
+    });
+}

@@ -2,7 +2,6 @@
 
 use super::output;
 use crate::{
-    bad_usage,
     lab::{
         Lab,
         results::Results,
@@ -24,9 +23,12 @@ pub struct Arguments {
     /// A built-in scenario, or a TOML file
     #[arg(required_unless_present = "list")]
     scenario: Option<String>,
-    /// The contenders: the scenario's, other schemes, or pfifo, pie, codel, fq_codel, cake, kernel-red, dualpi2
+    /// The contenders: the scenario's, other schemes, or pfifo, pie, codel, fq_codel, cake, kernel-red, dualpi2, none
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     schemes: Vec<String>,
+    /// Only these of the scenario's cases
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    cases: Vec<String>,
     /// The length of each run; what happens during it keeps its place
     #[arg(long, value_name = "45s")]
     duration: Option<Seconds>,
@@ -42,7 +44,7 @@ pub struct Arguments {
     /// List the built-in scenarios
     #[arg(long)]
     list: bool,
-    /// Print a built-in scenario's TOML, to start your own from
+    /// Check a scenario and print its TOML, to start your own from
     #[arg(long)]
     print: bool,
 }
@@ -65,18 +67,25 @@ pub fn run(out: &mut impl Write, arguments: Arguments) -> Result<()> {
     };
     let mut scenario = builtin::load(&name)?;
     if arguments.print {
-        match builtin::SCENARIOS.iter().find(|(known, _)| *known == name) {
-            Some((_, source)) => return Ok(write!(out, "{source}")?),
-            None => bad_usage!("--print is for built-in scenarios; `{name}` is a valid file of yours"),
-        }
+        return Ok(write!(out, "{}", scenario.source)?);
     }
+    let mut changes: Vec<String> = Vec::new();
     if !arguments.schemes.is_empty() {
         scenario.choose(&arguments.schemes);
+        changes.push(format!("--schemes={}", arguments.schemes.join(",")));
+    }
+    if !arguments.cases.is_empty() {
+        scenario.choose_cases(&arguments.cases)?;
+        changes.push(format!("--cases={}", arguments.cases.join(",")));
     }
     if let Some(duration) = arguments.duration {
         scenario.stretch(duration);
+        changes.push(format!("--duration={duration}"));
     }
-    scenario.repeats = arguments.repeats.unwrap_or(scenario.repeats);
+    if let Some(repeats) = arguments.repeats {
+        scenario.repeats = repeats;
+        changes.push(format!("--repeats={repeats}"));
+    }
     scenario.check()?;
 
     let lab = Lab { jobs: arguments.jobs.map(Into::into), ..interactive()? };
@@ -85,14 +94,17 @@ pub fn run(out: &mut impl Write, arguments: Arguments) -> Result<()> {
     });
     output::prepare_folder(&folder)?;
     let mut results = Results::new(&scenario);
+    results.arguments = changes;
     let ended = lab.run_into(&scenario, &mut results);
     lab.progress.finish_and_clear();
-    if ended.is_ok() || !results.runs.is_empty() {
+    if !results.runs.is_empty() {
         results.save(&scenario, &folder)?;
-        output::table(out, &results.table(), 1 + usize::from(results.has_cells()))?;
-        if results.has_cells() {
+        let names = 1 + usize::from(results.has_cells());
+        output::table(out, &results.table(), names)?;
+        let overview = || results.has_cells().then(|| (results.overview(), 1));
+        if let Some((table, names)) = results.felt_table().map(|felt| (felt, names)).or_else(overview) {
             writeln!(out)?;
-            output::table(out, &results.overview(), 1)?;
+            output::table(out, &table, names)?;
         }
         results.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
         writeln!(out, "The report is {}", folder.join("report.html").display())?;

@@ -3,8 +3,8 @@
 use super::output;
 use crate::{
     estimate::mean,
-    fluid::{self, Point, Trajectory, scenarios},
-    plot::{Chart, Series},
+    fluid::{self, Point, Trajectory, Truth, scenarios},
+    plot::{Chart, Series, envelope, looks},
     text::number,
     tuning::Tuning,
 };
@@ -15,14 +15,40 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const MAX_POINTS: usize = 5000;
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// yan-example, yan-delayed, fan-observer, fan-example or park-windup
+    scenario: String,
+    /// Where the CSV and SVG files go [default: sim-out/SCENARIO]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Several schemes, drawn in the same plots
+    #[arg(long, value_name = "A,B", value_delimiter = ',', conflicts_with = "scheme")]
+    schemes: Vec<String>,
+    #[command(flatten)]
+    truth: Truth,
+    #[command(flatten)]
+    tuning: Tuning,
+}
 
 /// Where a point of a run lies in a chart, if it is in it.
 type Projection = fn(&Trajectory, &Point) -> Option<(f64, f64)>;
 
-pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &Tuning) -> Result<()> {
-    let scenario = scenarios::find(name)?;
-    let runs = fluid::simulate(scenario, tuning)?;
+pub fn run(out: &mut impl Write, arguments: Arguments) -> Result<()> {
+    let Arguments { scenario, out: folder, mut schemes, truth, tuning } = arguments;
+    let scenario = scenarios::find(&scenario)?;
+    schemes.extend(tuning.scheme.clone());
+    let runs = fluid::compare(scenario, &schemes, &tuning, truth)?;
+    for (flag, is_assumed, is_true) in [
+        ("flows", tuning.flows.is_some(), truth.flows.is_some()),
+        ("rtt", tuning.rtt.is_some(), truth.rtt.is_some()),
+    ] {
+        if is_assumed && !is_true {
+            output::note(&format!(
+                "note: --{flag} is what the law assumes; to change the model too, give --plant-{flag}"
+            ));
+        }
+    }
     let folder = folder.unwrap_or_else(|| Path::new("sim-out").join(scenario.name));
     output::prepare_folder(&folder)?;
     let mut rows = vec![
@@ -44,22 +70,25 @@ pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &T
         rows.push([run.scheme.into()].into_iter().chain(figures.map(number)).collect());
     }
 
+    let names: Vec<&str> = runs.iter().map(|run| run.scheme).collect();
     let series = |point: Projection| -> Vec<Series> {
         let of_run = |(look, run): (usize, &Trajectory)| {
-            let kept = run.points.iter().step_by(run.points.len().div_ceil(MAX_POINTS));
-            Series {
-                label: run.scheme.into(),
-                look,
-                points: kept.filter_map(|each| point(run, each)).collect(),
-            }
+            let points = run.points.iter().filter_map(|each| point(run, each)).collect();
+            Series { label: run.scheme.into(), look, points }
         };
-        runs.iter().enumerate().map(of_run).filter(|series| !series.points.is_empty()).collect()
+        looks(&names).into_iter().zip(&runs).map(of_run).filter(|series| !series.points.is_empty()).collect()
     };
     let time = "Time (s)";
-    for (file, x_label, y_label, series) in [
+    for (file, x_label, y_label, mut series) in [
         ("queue", time, "Queue (packets)", series(|_, point| Some((point.time_s, point.queue_pkts)))),
         ("probability", time, "p", series(|_, point| Some((point.time_s, point.p)))),
         ("window", time, "Window (packets)", series(|_, point| Some((point.time_s, point.window)))),
+        (
+            "sliding",
+            time,
+            "Sliding variable S (packets/s)",
+            series(|_, point| Some((point.time_s, point.sliding?))),
+        ),
         (
             "observer-error",
             time,
@@ -75,9 +104,18 @@ pub fn run(out: &mut impl Write, name: &str, folder: Option<PathBuf>, tuning: &T
             }),
         ),
     ] {
+        // The phase plane is no function of x, so it keeps every point.
+        for series in series.iter_mut().filter(|_| x_label == time) {
+            series.points = envelope(std::mem::take(&mut series.points));
+        }
+        // One curve has no legend to name it.
+        let title = &match &series[..] {
+            [only] => format!("{}: {}", only.label, scenario.title),
+            _ => scenario.title.into(),
+        };
         if !series.is_empty() {
             let target = (file == "queue").then_some(runs[0].target_pkts);
-            let chart = Chart { title: scenario.title, x_label, y_label, series, target, ..Chart::default() };
+            let chart = Chart { title, x_label, y_label, series, target, ..Chart::default() };
             fs::write(folder.join(format!("{file}.svg")), chart.svg()?)?;
         }
     }

@@ -1,10 +1,27 @@
 //! TCP flows and their queue as differential equations, integrated by Euler's rule.
 
 use super::scenarios::{Model, Scenario};
+use crate::units::{FlowCount, Rate, Seconds};
 use std::collections::VecDeque;
+
+/// What the plant really is, where that is not as in the scenario. The law is not told.
+#[derive(clap::Args, Clone, Copy, Debug, Default)]
+#[command(next_help_heading = "Plant", about = None, long_about = None)]
+pub struct Truth {
+    /// The number of flows in the model; --flows is only what the law assumes
+    #[arg(long = "plant-flows", id = "plant_flows", value_name = "N")]
+    pub flows: Option<FlowCount>,
+    /// The round trip in the model; --rtt is only what the law assumes
+    #[arg(long = "plant-rtt", id = "plant_rtt", value_name = "200ms")]
+    pub rtt: Option<Seconds>,
+    /// The rate of the link in the model, if it is not the --rate that the law assumes
+    #[arg(long = "plant-rate", id = "plant_rate", value_name = "10mbit")]
+    pub rate: Option<Rate>,
+}
 
 pub struct Plant<'a> {
     scenario: &'a Scenario,
+    truth: Truth,
     capacity: f64,
     step: f64,
     time: f64,
@@ -19,6 +36,7 @@ impl<'a> Plant<'a> {
     pub fn new(scenario: &'a Scenario, capacity: f64, step: f64) -> Self {
         Self {
             scenario,
+            truth: Truth::default(),
             capacity,
             step,
             time: 0.0,
@@ -28,13 +46,17 @@ impl<'a> Plant<'a> {
         }
     }
 
+    pub(super) fn with(self, truth: Truth) -> Self {
+        Self { truth, ..self }
+    }
+
     fn flows(&self) -> f64 {
-        (self.scenario.flows)(self.time)
+        self.truth.flows.map_or_else(|| (self.scenario.flows)(self.time), |flows| flows.0)
     }
 
     fn rtt(&self) -> f64 {
         let wait = if self.scenario.model == Model::DelayedWindow { self.queue / self.capacity } else { 0.0 };
-        (self.scenario.rtt)(self.time) + wait
+        self.truth.rtt.map_or_else(|| (self.scenario.rtt)(self.time), |rtt| rtt.0) + wait
     }
 
     pub fn arrival(&self) -> f64 {

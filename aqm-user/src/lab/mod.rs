@@ -22,7 +22,7 @@ mod report;
 pub use crate::released::lab::*;
 pub use running::Lab;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use results::{Outcome, Results};
 use scenario::Scenario;
 
@@ -32,8 +32,15 @@ impl Lab {
         let mut setups = scenario.setups();
         results.absent = running::daemons::absent(scenario)?;
         setups.retain(|setup| !results.absent.contains(&setup.contender.name));
+        ensure!(
+            !setups.is_empty(),
+            "nothing ran: Linux {} here has no {}; choose others with --schemes, or use `cargo xtask vm`",
+            results.kernel,
+            results.absent.join(" and no ")
+        );
         let waves = self.waves(&setups);
-        self.progress.set_length(waves.len() as u64 * scenario.duration.duration().as_millis() as u64);
+        let millis = |wave: &&[scenario::Setup]| wave[0].scenario.duration.millis() as u64;
+        self.progress.set_length(waves.iter().map(millis).sum());
         for (index, wave) in waves.iter().enumerate() {
             self.progress.set_message(format!("wave {} of {}", index + 1, waves.len()));
             let recordings = self.record(wave)?;

@@ -11,7 +11,7 @@ pub fn experiments<const N: usize>(sources: [&str; N], judge: impl Fn([&[Outcome
         |source: &str| Lab::new(PROGRAM).unwrap().run(&Scenario::parse("test", source).unwrap()).unwrap();
     let results = sources.map(run);
     for run in results.iter().flat_map(|results| &results.runs) {
-        println!("{} {}: {:?}", run.scheme, run.cell, run.figures);
+        println!("{} {}: {:?} {:?}", run.scheme, run.cell, run.figures, run.experience);
     }
     judge(results.each_ref().map(|results| results.runs.as_slice()));
 }

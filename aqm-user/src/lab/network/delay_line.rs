@@ -48,6 +48,8 @@ pub fn open_tun(namespace: &Namespace, name: &str) -> Result<File> {
 struct State {
     stop: AtomicBool,
     worst_lateness_micros: AtomicU64,
+    delay_nanos: AtomicU64,
+    jitter_nanos: AtomicU64,
 }
 
 pub struct DelayLine {
@@ -64,10 +66,19 @@ impl DelayLine {
             namespace.batch("ip", &format!("link set {name} up"))?;
         }
         let from = entrance.0.within(|| capture(entrance.1))?;
-        let state = Arc::new(State::default());
+        let state = Arc::new(State { delay_nanos: (delay.as_nanos() as u64).into(), ..State::default() });
         let shared = state.clone();
-        let thread = Some(std::thread::spawn(move || relay(&from, &to, delay, &shared)));
+        let thread = Some(std::thread::spawn(move || relay(&from, &to, &shared)));
         Ok(Self { state, thread, _entrance: device })
+    }
+
+    pub(crate) fn set_delay(&self, delay: Duration) {
+        self.state.delay_nanos.store(delay.as_nanos() as u64, Relaxed);
+    }
+
+    /// The delay then varies at random by this much either way. Packets keep their order.
+    pub(crate) fn set_jitter(&self, jitter: Duration) {
+        self.state.jitter_nanos.store(jitter.as_nanos() as u64, Relaxed);
     }
 
     /// The most that a packet has been late by since the last call.
@@ -92,9 +103,10 @@ fn capture(device: &str) -> Result<Socket> {
     if status == 0 { Ok(socket) } else { Err(io::Error::last_os_error().into()) }
 }
 
-fn relay(from: &Socket, mut to: &File, delay: Duration, state: &State) {
+fn relay(from: &Socket, mut to: &File, state: &State) {
     hurry();
     let (mut packet, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(libc::timespec));
+    let mut due = UNIX_EPOCH;
     while !state.stop.load(Relaxed) {
         let mut parts = [IoSliceMut::new(&mut packet)];
         let Ok(message) = recvmsg::<()>(from.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
@@ -106,7 +118,13 @@ fn relay(from: &Socket, mut to: &File, delay: Duration, state: &State) {
         else {
             continue;
         };
-        let (length, due) = (message.bytes, UNIX_EPOCH + Duration::from(stamp) + delay);
+        let (arrival, jitter) = (Duration::from(stamp), state.jitter_nanos.load(Relaxed));
+        // One draw for each spell: with one for each packet, the order would leave only the longest delays.
+        let spell = arrival.as_nanos() as u64 / (2 * jitter).max(1);
+        let drawn = fastrand::Rng::with_seed(spell).u64(0..=2 * jitter);
+        let delay = Duration::from_nanos((state.delay_nanos.load(Relaxed) + drawn).saturating_sub(jitter));
+        due = due.min(SystemTime::now()).max(UNIX_EPOCH + arrival + delay);
+        let length = message.bytes;
         // The bound matters only if somebody sets the clock back.
         std::thread::sleep(due.duration_since(SystemTime::now()).unwrap_or_default().min(delay));
         state.worst_lateness_micros.fetch_max(due.elapsed().unwrap_or_default().as_micros() as u64, Relaxed);

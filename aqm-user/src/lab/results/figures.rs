@@ -3,18 +3,13 @@
 use crate::{
     estimate::{mean, quantile},
     lab::{
-        running::run::{CountSample, QueueSample, Recording},
+        running::recording::{CountSample, QueueSample, Recording},
         scenario::Scenario,
     },
 };
 use serde::Serialize;
 use std::ops::Range;
 
-/// The queue has settled once its mean over a sliding `SETTLING_WINDOW` stays under twice the target
-/// for `SETTLED_FOR` seconds. A shorter window would take a tooth of TCP's sawtooth for a relapse.
-const SETTLING_WINDOW: f64 = 0.25;
-const SETTLING_STEP: f64 = 0.05;
-const SETTLED_FOR: f64 = 2.0;
 /// A longer gap between samples means that the machine paused.
 const PAUSE: f64 = 0.1;
 /// The delay line is behind when a packet is this many seconds late, and a tenth of the round trip.
@@ -48,8 +43,22 @@ pub fn delay(scenario: &Scenario, sample: &QueueSample) -> f64 {
     f64::from(sample.stats.backlog_bytes) / scenario.rate_at(sample.time).bytes_per_second()
 }
 
+pub(super) fn utilization(scenario: &Scenario, samples: &[QueueSample]) -> f64 {
+    let (mut sent, mut capacity) = (0.0, f64::MIN_POSITIVE);
+    for pair in samples.windows(2) {
+        let bytes = pair[1].stats.sent_bytes.saturating_sub(pair[0].stats.sent_bytes) as f64;
+        let packets = f64::from(pair[1].stats.sent_packets.wrapping_sub(pair[0].stats.sent_packets)).max(1.0);
+        sent += scenario
+            .modem
+            .as_ref()
+            .map_or(bytes, |modem| packets * modem.on_wire(bytes / packets) * bytes.min(1.0));
+        capacity += (pair[1].time - pair[0].time) * scenario.rate_at(pair[0].time).bytes_per_second();
+    }
+    (sent / capacity).min(1.0)
+}
+
 impl Recording {
-    fn queue_during(&self, window: &Range<f64>) -> &[QueueSample] {
+    pub(super) fn queue_during(&self, window: &Range<f64>) -> &[QueueSample] {
         let index = |time: f64| self.queue.partition_point(|sample| sample.time < time);
         &self.queue[index(window.start)..index(window.end.max(window.start))]
     }
@@ -76,11 +85,6 @@ impl Recording {
         let queue_mean_pkts = mean(packets()).unwrap_or(0.0);
         let [delay_p50_ms, delay_p90_ms, delay_p99_ms] =
             [0.5, 0.9, 0.99].map(|rank| quantile(delays(), rank).unwrap_or(0.0));
-        let (mut sent, mut capacity) = (0.0, f64::MIN_POSITIVE);
-        for pair in samples.windows(2) {
-            sent += (pair[1].stats.sent_bytes - pair[0].stats.sent_bytes) as f64;
-            capacity += (pair[1].time - pair[0].time) * scenario.rate_at(pair[0].time).bytes_per_second();
-        }
         let (loss, marks) = self.fates(&window);
         Figures {
             queue_mean_pkts,
@@ -93,7 +97,7 @@ impl Recording {
             delay_p99_ms,
             probe_rtt_mean_ms: mean(probes()),
             probe_rtt_p99_ms: quantile(probes(), 0.99),
-            utilization: (sent / capacity).min(1.0),
+            utilization: utilization(scenario, samples),
             backlogged: mean(packets().map(|count| count.min(1.0))).unwrap_or(0.0),
             loss,
             marks,
@@ -115,33 +119,6 @@ impl Recording {
         let waiting = f64::from(after.backlog_packets) - f64::from(before.backlog_packets);
         let marked = last.counts.marked.saturating_sub(first.counts.marked) as f64;
         (((offered - delivered - waiting) / offered).clamp(0.0, 1.0), (marked / offered).min(1.0))
-    }
-
-    /// The longest that the queue took after any change past the warm-up, or after the start if there
-    /// is none. `None` if it did not settle before the next change.
-    fn settling(&self, scenario: &Scenario) -> Option<f64> {
-        let mut changes = scenario.changes();
-        changes.retain(|time| *time >= scenario.warmup().0);
-        if changes.is_empty() {
-            changes.push(0.0);
-        }
-        changes.push(scenario.duration.0);
-        changes.windows(2).try_fold(0.0, |longest: f64, pair| {
-            Some(longest.max(self.settling_after(scenario, pair[0], pair[1])?))
-        })
-    }
-
-    pub fn settling_after(&self, scenario: &Scenario, change: f64, next: f64) -> Option<f64> {
-        let limit = 2.0 * scenario.target_delay(scenario.rate_at(change)).0;
-        let (mut calm_since, mut time) = (change, change);
-        while time < next && time - calm_since < SETTLED_FOR {
-            let step = self.queue_during(&(time..(time + SETTLING_WINDOW).min(next)));
-            time += SETTLING_STEP;
-            if mean(step.iter().map(|sample| delay(scenario, sample))).is_some_and(|delay| delay > limit) {
-                calm_since = time;
-            }
-        }
-        (time - calm_since >= SETTLED_FOR.min((next - change) / 2.0)).then_some(calm_since - change)
     }
 
     fn flags(&self, scenario: &Scenario, window: &Range<f64>) -> Vec<String> {

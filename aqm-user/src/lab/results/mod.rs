@@ -1,12 +1,15 @@
 //! The results of a scenario: summaries over repeats, and the tables.
 
+pub mod experience;
 pub mod figures;
+mod settling;
 
 use super::{
-    running::run::Recording,
-    scenario::{Cell, Scenario, Setup},
+    running::recording::Recording,
+    scenario::{Cell, Direction, Scenario, Setup},
 };
 use crate::{daemon::protocol::Status, estimate::mean};
+use experience::Experience;
 use figures::Figures;
 use serde::Serialize;
 use std::fs;
@@ -17,7 +20,11 @@ const FORMAT: u32 = 1;
 #[derive(Serialize)]
 pub struct Results {
     format: u32,
+    version: &'static str,
     pub scenario: String,
+    /// The scenario's text, and the flags of `lab` that changed it.
+    scenario_text: String,
+    pub arguments: Vec<String>,
     pub kernel: String,
     duration_s: f64,
     warmup_s: f64,
@@ -39,6 +46,8 @@ pub struct Outcome {
     pub ecn: bool,
     #[serde(flatten)]
     pub figures: Figures,
+    #[serde(flatten)]
+    pub experience: Experience,
     pub daemon: Option<Status>,
     #[serde(skip)]
     pub setup: Setup,
@@ -53,12 +62,13 @@ impl Outcome {
             scheme: setup.contender.name.clone(),
             cell: setup.cell.label(),
             repeat: setup.repeat,
-            rate_bps: scenario.links[scenario.watched()].rate.0,
+            rate_bps: scenario.rate_at(-1.0).0,
             rtt_ms: group.rtt.millis(),
             flows: group.count,
             cc: group.cc.clone(),
             ecn: group.ecn,
             figures: recording.figures(scenario, scenario.warmup().0..scenario.duration.0),
+            experience: Experience::new(scenario, &recording),
             daemon: recording.status.take(),
             setup: setup.clone(),
             recording,
@@ -83,8 +93,8 @@ impl Repeats<'_> {
     }
 
     /// The mean, and half of the range if there are several runs.
-    fn spread(&self, decimals: usize, figure: impl Fn(&Figures) -> Option<f64>) -> String {
-        let Some(values) = self.0.iter().map(|run| figure(&run.figures)).collect::<Option<Vec<f64>>>() else {
+    fn spread(&self, decimals: usize, figure: impl Fn(&Outcome) -> Option<f64>) -> String {
+        let Some(values) = self.0.iter().map(figure).collect::<Option<Vec<f64>>>() else {
             return "-".into();
         };
         let range =
@@ -96,26 +106,54 @@ impl Repeats<'_> {
 
 /// Rows of text, the heading first.
 pub type Table = Vec<Vec<String>>;
-type Column = (&'static str, usize, fn(&Figures) -> Option<f64>);
+type Column = (&'static str, usize, fn(&Outcome) -> Option<f64>);
 
 const COLUMNS: [Column; 10] = [
-    ("queue", 1, |figures| Some(figures.queue_mean_pkts)),
-    ("sd", 1, |figures| Some(figures.queue_sd_pkts)),
-    ("mean ms", 1, |figures| Some(figures.delay_mean_ms)),
-    ("p99 ms", 1, |figures| Some(figures.delay_p99_ms)),
-    ("probe ms", 1, |figures| figures.probe_rtt_mean_ms),
-    ("util %", 1, |figures| Some(100.0 * figures.utilization)),
-    ("loss %", 2, |figures| Some(100.0 * figures.loss)),
-    ("marks %", 1, |figures| Some(100.0 * figures.marks)),
-    ("Jain", 2, |figures| figures.fairness),
-    ("settle s", 1, |figures| figures.settling_s),
+    ("queue", 1, |run| Some(run.figures.queue_mean_pkts)),
+    ("sd", 1, |run| Some(run.figures.queue_sd_pkts)),
+    ("mean ms", 1, |run| Some(run.figures.delay_mean_ms)),
+    ("p99 ms", 1, |run| Some(run.figures.delay_p99_ms)),
+    ("probe ms", 1, |run| run.figures.probe_rtt_mean_ms),
+    ("util %", 1, |run| Some(100.0 * run.figures.utilization)),
+    ("loss %", 2, |run| Some(100.0 * run.figures.loss)),
+    ("marks %", 1, |run| Some(100.0 * run.figures.marks)),
+    ("Jain", 2, |run| run.figures.fairness),
+    ("settle s", 1, |run| run.figures.settling_s),
+];
+
+const FELT_COLUMNS: [Column; 12] = [
+    ("call up p50", 1, |run| run.experience.call(Direction::Up)?.delay_p50_ms),
+    ("p99", 1, |run| run.experience.call(Direction::Up)?.delay_p99_ms),
+    ("lost %", 1, |run| Some(100.0 * run.experience.call(Direction::Up)?.loss)),
+    ("call down p50", 1, |run| run.experience.call(Direction::Down)?.delay_p50_ms),
+    ("p99", 1, |run| run.experience.call(Direction::Down)?.delay_p99_ms),
+    ("lost %", 1, |run| Some(100.0 * run.experience.call(Direction::Down)?.loss)),
+    ("page p50", 0, |run| run.experience.pages.first()?.time_p50_ms),
+    ("p90", 0, |run| run.experience.pages.first()?.time_p90_ms),
+    ("up %", 1, |run| Some(100.0 * run.experience.goodput_up).filter(|goodput| *goodput > 0.0)),
+    ("down %", 1, |run| Some(100.0 * run.experience.goodput_down).filter(|goodput| *goodput > 0.0)),
+    ("2nd group %", 1, |run| match &run.experience.groups[..] {
+        [first, second, ..] if first.direction == second.direction => Some(100.0 * second.share),
+        _ => None,
+    }),
+    ("Jain", 3, |run| {
+        run.figures.fairness.filter(|_| {
+            run.experience
+                .groups
+                .iter()
+                .all(|group| group.direction == run.setup.scenario.watched_direction())
+        })
+    }),
 ];
 
 impl Results {
     pub fn new(scenario: &Scenario) -> Self {
         Self {
             format: FORMAT,
+            version: env!("CARGO_PKG_VERSION"),
             scenario: scenario.name.clone(),
+            scenario_text: scenario.source.clone(),
+            arguments: Vec::new(),
             kernel: fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into(),
             duration_s: scenario.duration.0,
             warmup_s: scenario.warmup().0,
@@ -138,14 +176,29 @@ impl Results {
     }
 
     pub fn table(&self) -> Table {
-        let heading =
-            ["cell", "contender"].into_iter().chain(COLUMNS.map(|column| column.0)).map(Into::into).collect();
+        self.table_of(&COLUMNS)
+    }
+
+    /// Calls, pages and shares, if the scenario has any calls or pages. Times are in milliseconds.
+    pub fn felt_table(&self) -> Option<Table> {
+        let is_felt = |run: &Outcome| !run.experience.calls.is_empty() || !run.experience.pages.is_empty();
+        let is_filled = |(_, _, figure): &Column| self.runs.iter().any(|run| figure(run).is_some());
+        let columns: Vec<Column> = FELT_COLUMNS.into_iter().filter(is_filled).collect();
+        self.runs.iter().any(is_felt).then(|| self.table_of(&columns))
+    }
+
+    fn table_of(&self, columns: &[Column]) -> Table {
+        let heading = ["cell", "contender"]
+            .into_iter()
+            .chain(columns.iter().map(|column| column.0))
+            .map(Into::into)
+            .collect();
         let rows = self.repeats().map(|repeats| {
             let flag = if repeats.0.iter().any(|run| !run.figures.flags.is_empty()) { " *" } else { "" };
             let names = [repeats.cell().label(), format!("{}{flag}", repeats.scheme())];
             names
                 .into_iter()
-                .chain(COLUMNS.map(|(_, decimals, figure)| repeats.spread(decimals, figure)))
+                .chain(columns.iter().map(|(_, decimals, figure)| repeats.spread(*decimals, figure)))
                 .collect()
         });
         let mut table: Table = std::iter::once(heading).chain(rows).collect();
@@ -158,7 +211,7 @@ impl Results {
     /// Each contender over all cells.
     pub fn overview(&self) -> Table {
         let heading =
-            ["contender", "geometric mean of p99, ms", "mean util %", "summed loss %"].map(Into::into).into();
+            ["contender", "geometric mean of p99, ms", "mean util %", "mean loss %"].map(Into::into).into();
         let rows = self.schemes().into_iter().map(|scheme| {
             let cells = |figure: fn(&Figures) -> f64| {
                 self.repeats()
@@ -167,7 +220,7 @@ impl Results {
             };
             let delay = mean(cells(|figures| figures.delay_p99_ms).map(f64::ln)).unwrap_or(0.0).exp();
             let utilization = 100.0 * mean(cells(|figures| figures.utilization)).unwrap_or(0.0);
-            let loss = 100.0 * cells(|figures| figures.loss).sum::<f64>();
+            let loss = 100.0 * mean(cells(|figures| figures.loss)).unwrap_or(0.0);
             vec![scheme.into(), format!("{delay:.2}"), format!("{utilization:.2}"), format!("{loss:.2}")]
         });
         std::iter::once(heading).chain(rows).collect()

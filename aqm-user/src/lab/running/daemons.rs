@@ -7,9 +7,10 @@ use crate::{
     lab::{
         machine::namespace::{Namespace, Process},
         network::{IN, Network, OUT},
-        scenario::{Scenario, contender::Contender},
+        scenario::{Link, Scenario, contender::Contender},
     },
     tuning::{Tuning, parse_flags},
+    units::Rate,
 };
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::{
@@ -25,13 +26,21 @@ impl Contender {
         if !self.is_ours() {
             return Ok(Vec::new());
         }
-        let (options, flags) = self.options(scenario)?;
-        let (nodes, interface) = match options.hook.unwrap_or_default() {
-            Hook::Egress => (&network.nodes[..scenario.links.len()], OUT),
-            _ => (&network.nodes[1..], IN),
-        };
-        nodes.iter().map(|node| Attached::start(program, node, interface, &flags)).collect()
+        let mut daemons: Vec<Attached> = Vec::new();
+        for index in 0..scenario.links.len().max(1) {
+            for flags in self.daemons(scenario, scenario.links.get(index).map(|link| link.rate))? {
+                // In a chain, what leaves one node arrives at the next.
+                let is_behind = scenario.modem.is_none() && hook_of(&flags)? != Hook::Egress;
+                let (node, interface) = if is_behind { (index + 1, IN) } else { (index, OUT) };
+                daemons.push(Attached::start(program, &network.nodes[node], interface, &flags)?);
+            }
+        }
+        Ok(daemons)
     }
+}
+
+fn hook_of(flags: &[String]) -> Result<Hook> {
+    Ok(parse_flags::<Options>(flags)?.hook.unwrap_or_default())
 }
 
 pub struct Attached {
@@ -51,7 +60,7 @@ impl Attached {
             Instant::now() + Duration::from_secs(20),
         );
         while process.is_running() {
-            let hook = parse_flags::<Options>(flags)?.hook.unwrap_or_default();
+            let hook = hook_of(flags)?;
             if let Some(daemon) =
                 node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
             {
@@ -78,7 +87,7 @@ impl Attached {
 pub fn absent(scenario: &Scenario) -> Result<Vec<String>> {
     let mut absent: Vec<String> = Vec::new();
     for contender in scenario.contenders.iter().filter(|contender| !contender.is_ours()) {
-        let qdisc = contender.qdisc(scenario, &scenario.links[0]);
+        let qdisc = contender.qdisc(scenario, &Link { rate: Rate(20e6), buffer: 1000, watch: false });
         match Namespace::new()?.batch("tc", &format!("qdisc add dev lo root {qdisc}")) {
             Err(error) if error.to_string().contains("qdisc kind is unknown") => {
                 absent.push(contender.name.clone())

@@ -1,7 +1,9 @@
 //! Making runs: the contender, the traffic and the events, with the kernel's counters recorded.
 
 pub mod daemons;
+pub mod recording;
 pub mod run;
+mod sampler;
 
 use super::{
     machine::{hypervisor::KeepAwake, joined},
@@ -12,7 +14,7 @@ use crate::kernel::privileges;
 use anyhow::Result;
 use indicatif::ProgressBar;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use run::Recording;
+use recording::Recording;
 use std::{
     path::PathBuf,
     sync::{Arc, atomic::AtomicBool},

@@ -27,6 +27,8 @@ embed! {
     "park-mismatch",
     "park-multihop",
     "fan-steady",
+    "mixed",
+    "home",
     "peers",
     "peers-wide",
     "peers-mice",

@@ -1,12 +1,21 @@
 //! Who manages the queue in a run: one of our schemes under the real daemon, or a kernel qdisc.
 
-use super::{Link, Scenario};
-use crate::{config::Options, error::choices, laws::SCHEMES, tuning::parse_flags, units::Seconds};
+use super::{Direction, Link, Scenario};
+use crate::{
+    config::Options,
+    error::choices,
+    kernel::Hook,
+    laws::SCHEMES,
+    tuning::parse_flags,
+    units::{Rate, Seconds, Target},
+};
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 
 /// Plain `red` is our scheme of that name.
 pub const QDISCS: [&str; 7] = ["pfifo", "pie", "codel", "fq_codel", "cake", "kernel-red", "dualpi2"];
+/// Behind a modem: a router that does not shape at all.
+const NONE: &str = "none";
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,6 +27,8 @@ pub struct Contender {
     pub flags: String,
     /// For `tc qdisc add`.
     pub qdisc: Option<String>,
+    /// The same for downloads from a modem, if they get another.
+    pub down_qdisc: Option<String>,
     /// When the daemon attaches.
     #[serde(default)]
     pub start: Seconds,
@@ -25,7 +36,59 @@ pub struct Contender {
 
 impl Contender {
     pub fn is_ours(&self) -> bool {
-        self.qdisc.is_none() && !QDISCS.contains(&self.name.as_str())
+        self.qdisc.is_none() && !QDISCS.contains(&self.name.as_str()) && !self.is_none()
+    }
+
+    pub(crate) fn is_none(&self) -> bool {
+        self.qdisc.is_none() && self.name == NONE
+    }
+
+    pub(super) fn own_target(&self) -> Option<Target> {
+        parse_flags::<Options>(self.flags.split_whitespace()).ok()?.tuning.target
+    }
+
+    /// Whether it aims for the scenario's target, or for its own.
+    pub(super) fn has_target(&self) -> bool {
+        let scheme =
+            parse_flags::<Options>(self.flags.split_whitespace()).ok().and_then(|given| given.tuning.scheme);
+        let aimless = ["pfifo", "droptail", "dualpi2", NONE];
+        self.qdisc.is_none() && !aimless.contains(&scheme.as_deref().unwrap_or(&self.name))
+    }
+
+    /// The qdisc for one direction of a line, or for a link to which it brings its own shaper.
+    pub(crate) fn qdisc_towards(&self, scenario: &Scenario, direction: Direction, link: &Link) -> String {
+        let given = self.down_qdisc.as_ref().filter(|_| direction == Direction::Down).or(self.qdisc.as_ref());
+        match (given, self.name.as_str(), direction) {
+            (Some(qdisc), ..) => qdisc.clone(),
+            (None, "cake", _) if scenario.modem.is_none() => "cake".into(),
+            (None, "cake", Direction::Up) => "cake dual-srchost nat".into(),
+            (None, "cake", Direction::Down) => "cake dual-dsthost nat ingress".into(),
+            _ => self.qdisc(scenario, link),
+        }
+    }
+
+    /// The flags of each daemon that it runs on the router of a line, or on a link.
+    pub(crate) fn daemons(&self, scenario: &Scenario, link_rate: Option<Rate>) -> Result<Vec<Vec<String>>> {
+        let (options, mut flags) = self.options(scenario)?;
+        let Some(modem) = &scenario.modem else {
+            let is_wanted = scenario.own_shapers && options.tuning.rate.is_none();
+            flags.extend(link_rate.filter(|_| is_wanted).map(|rate| format!("--rate={rate}")));
+            return Ok(vec![flags]);
+        };
+        ensure!(
+            options.tuning.rate.is_none(),
+            "behind a modem, its `shape` sets the rates; leave out --rate"
+        );
+        let overhead = modem.overhead.filter(|_| options.tuning.overhead.is_none());
+        flags.extend(overhead.map(|bytes| format!("--overhead={bytes}")));
+        let [up, down] = [modem.up, modem.down].map(|rate| Rate((modem.shape * rate.0).round()));
+        // The hook is that of downloads.
+        let hook = options.hook.unwrap_or(Hook::Ingress);
+        if let Some(position) = flags.iter().position(|flag| flag.starts_with("--hook")) {
+            flags.drain(position..=position + usize::from(flags[position] == "--hook"));
+        }
+        let with = |more: &[String]| [&flags, more].concat();
+        Ok(vec![with(&[format!("--rate={up}")]), with(&[format!("--rate={down}"), format!("--hook={hook}")])])
     }
 
     /// The flags for `attach`, with what the scenario and the name imply.
@@ -34,11 +97,14 @@ impl Contender {
         let given: Options = parse_flags(&flags)?;
         if given.tuning.scheme.is_none() {
             let names = || SCHEMES.iter().map(|scheme| scheme.name);
-            let remedy = || choices(&self.name, names().chain(QDISCS));
+            let remedy = || choices(&self.name, names().chain(QDISCS).chain([NONE]));
             ensure!(names().any(|name| name == self.name), "unknown contender `{}`; {}", self.name, remedy());
             flags.push(format!("--scheme={}", self.name));
         }
-        if given.tuning.target.is_none() {
+        // Those who bring their own shaper are set up as their users would, with their own default.
+        let keeps_default = (scenario.own_shapers || scenario.modem.is_some())
+            && scenario.target == Scenario::default().target;
+        if given.tuning.target.is_none() && !keeps_default {
             flags.push(format!("--target={}", scenario.target));
         }
         Ok((parse_flags(&flags)?, flags))
@@ -57,7 +123,10 @@ impl Contender {
             // A second line would be a second command to tc.
             let is_plain = |letter: char| letter.is_ascii_alphanumeric() || " ._-".contains(letter);
             ensure!(
-                self.qdisc.iter().all(|text| !text.trim().is_empty() && text.chars().all(is_plain)),
+                self.qdisc
+                    .iter()
+                    .chain(&self.down_qdisc)
+                    .all(|text| !text.trim().is_empty() && text.chars().all(is_plain)),
                 "`qdisc` takes a kind and its options, like \"pie limit 1000 ecn\""
             );
             return Ok(());
@@ -67,7 +136,9 @@ impl Contender {
             options == Options { hook: options.hook, tuning: options.tuning.clone(), ..Options::default() },
             "`flags` takes tuning flags and --hook only"
         );
-        crate::daemon::check(&options)
+        ensure!(self.down_qdisc.is_none(), "`down_qdisc` is for qdiscs; give `qdisc` too");
+        let daemons = self.daemons(scenario, scenario.links.first().map(|link| link.rate))?;
+        daemons.iter().try_for_each(|flags| crate::daemon::check(&parse_flags(flags)?))
     }
 
     /// The qdisc below a link's shaper, in the words of `tc`.

@@ -2,15 +2,22 @@
 
 pub mod builtin;
 pub mod contender;
+mod parts;
 mod validate;
+mod variants;
+
+pub use parts::{Call, Direction, Event, Flood, Group, Link, Modem, Page};
+pub use variants::{Case, Cell, Sweep};
 
 use crate::{
     bad_usage,
-    units::{PacketRate, Rate, Seconds, Target},
+    error::choices,
+    tuning::Tuning,
+    units::{PacketRate, Packets, Rate, Seconds, Target},
 };
 use anyhow::Result;
 use contender::Contender;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -38,6 +45,18 @@ pub struct Scenario {
     pub sweep: Sweep,
     #[serde(rename = "cell")]
     pub cells: Vec<Cell>,
+    pub modem: Option<Modem>,
+    #[serde(rename = "call")]
+    pub calls: Vec<Call>,
+    #[serde(rename = "page")]
+    pub pages: Vec<Page>,
+    #[serde(rename = "case")]
+    pub cases: Vec<Case>,
+    /// Contenders bring their own shaper to a link, in place of standing under the lab's.
+    pub own_shapers: bool,
+    /// The text that it was read from.
+    #[serde(skip)]
+    pub source: String,
 }
 
 impl Default for Scenario {
@@ -59,147 +78,13 @@ impl Default for Scenario {
             contenders: Vec::new(),
             sweep: Sweep::default(),
             cells: Vec::new(),
+            modem: None,
+            calls: Vec::new(),
+            pages: Vec::new(),
+            cases: Vec::new(),
+            own_shapers: false,
+            source: String::new(),
         }
-    }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Link {
-    pub rate: Rate,
-    pub buffer: u32,
-    #[serde(default)]
-    pub watch: bool,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Group {
-    pub count: u32,
-    pub rtt: Seconds,
-    #[serde(default = "reno")]
-    pub cc: String,
-    #[serde(default = "yes")]
-    pub ecn: bool,
-    pub start: Option<Seconds>,
-    pub stop: Option<Seconds>,
-    #[serde(default)]
-    pub on: Vec<[Seconds; 2]>,
-    pub ramp: Option<Seconds>,
-    pub toggle: Option<Seconds>,
-    pub bytes: Option<u64>,
-    pub pause: Option<Seconds>,
-    pub links: Option<[usize; 2]>,
-    #[serde(default)]
-    pub local: bool,
-}
-
-fn reno() -> String {
-    "reno".into()
-}
-
-fn yes() -> bool {
-    true
-}
-
-impl Group {
-    /// The node where the flows enter the chain.
-    pub fn entry(&self) -> usize {
-        self.links.map_or(0, |[first, _]| first - 1)
-    }
-
-    pub fn exit(&self, scenario: &Scenario) -> usize {
-        self.links.map_or(scenario.links.len(), |[_, last]| last)
-    }
-
-    pub fn spells(&self, scenario: &Scenario) -> Vec<[Seconds; 2]> {
-        if self.on.is_empty() {
-            vec![[self.start.unwrap_or_default(), self.stop.unwrap_or(scenario.duration)]]
-        } else {
-            self.on.clone()
-        }
-    }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Flood {
-    pub rate: Rate,
-    pub packet_size: Option<u32>,
-    #[serde(default)]
-    pub ecn: bool,
-    #[serde(default)]
-    pub start: Seconds,
-    pub stop: Option<Seconds>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Event {
-    pub at: Seconds,
-    pub rate: Option<Rate>,
-    /// Flags for `aqm-user switch`.
-    pub switch: Option<String>,
-}
-
-/// Changes to the first group of flows and to the watched link.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Cell {
-    pub rate: Option<Rate>,
-    pub rtt: Option<Seconds>,
-    pub flows: Option<u32>,
-    pub cc: Option<String>,
-    pub ecn: Option<bool>,
-}
-
-impl Cell {
-    pub fn label(&self) -> String {
-        let parts = [
-            self.rate.map(|rate| rate.to_string()),
-            self.rtt.map(|rtt| rtt.to_string()),
-            self.flows.map(|count| format!("{count} flow{}", if count == 1 { "" } else { "s" })),
-            self.cc.clone(),
-            self.ecn.map(|ecn| if ecn { "ECN" } else { "no ECN" }.into()),
-        ];
-        parts.into_iter().flatten().collect::<Vec<String>>().join(", ")
-    }
-}
-
-/// Stands for the cells of every combination.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Sweep {
-    pub rate: Vec<Rate>,
-    pub rtt: Vec<Seconds>,
-    pub flows: Vec<u32>,
-    pub cc: Vec<String>,
-    pub ecn: Vec<bool>,
-}
-
-impl Sweep {
-    pub fn size(&self) -> usize {
-        let lengths = [self.rate.len(), self.rtt.len(), self.flows.len(), self.cc.len(), self.ecn.len()];
-        lengths.into_iter().fold(1, |size, length| size.saturating_mul(length.max(1)))
-    }
-
-    fn cells(&self) -> Vec<Cell> {
-        fn vary<T: Clone>(
-            cells: Vec<Cell>,
-            values: &[T],
-            field: fn(&mut Cell) -> &mut Option<T>,
-        ) -> Vec<Cell> {
-            let with = |mut cell: Cell, value: &T| {
-                *field(&mut cell) = Some(value.clone());
-                cell
-            };
-            let varied: Vec<Cell> =
-                cells.iter().flat_map(|cell| values.iter().map(|value| with(cell.clone(), value))).collect();
-            if values.is_empty() { cells } else { varied }
-        }
-        let cells = vary(vec![Cell::default()], &self.rate, |cell| &mut cell.rate);
-        let cells = vary(vary(cells, &self.rtt, |cell| &mut cell.rtt), &self.flows, |cell| &mut cell.flows);
-        vary(vary(cells, &self.cc, |cell| &mut cell.cc), &self.ecn, |cell| &mut cell.ecn)
     }
 }
 
@@ -213,13 +98,41 @@ pub struct Setup {
     pub repeat: u32,
 }
 
+impl Setup {
+    /// The queue that the contender aims for at this time, if it has a target that we know.
+    pub fn target_at(&self, time: f64) -> Option<Packets> {
+        let scenario = &self.scenario;
+        let past = scenario.events.iter().filter(|event| event.at.0 <= time && self.contender.is_ours());
+        let switched =
+            past.filter_map(|event| Tuning::from_flags(event.switch.as_ref()?).ok()?.target).next_back();
+        let applies =
+            scenario.modem.is_none() && self.contender.has_target() && time >= self.contender.start.0;
+        applies
+            .then(|| switched.unwrap_or(scenario.target).packets(scenario.capacity(scenario.rate_at(time))))
+    }
+}
+
+impl Group {
+    pub fn exit(&self, scenario: &Scenario) -> usize {
+        self.links.map_or(scenario.links.len(), |[_, last]| last)
+    }
+
+    pub fn spells(&self, scenario: &Scenario) -> Vec<[Seconds; 2]> {
+        if self.on.is_empty() {
+            vec![[self.start.unwrap_or_default(), self.stop.unwrap_or(scenario.duration)]]
+        } else {
+            self.on.clone()
+        }
+    }
+}
+
 impl Scenario {
     pub fn parse(name: &str, source: &str) -> Result<Self> {
         let mut scenario: Self = match toml::from_str(source) {
             Ok(scenario) => scenario,
             Err(error) => bad_usage!("{name}: {}", error.to_string().trim_end()),
         };
-        scenario.name = name.into();
+        (scenario.name, scenario.source) = (name.into(), source.into());
         if scenario.contenders.is_empty() {
             scenario.choose(&["pfifo".into(), crate::laws::DEFAULT_SCHEME.into()]);
         }
@@ -244,8 +157,27 @@ impl Scenario {
         self.contenders = names.iter().map(|name| known(name).unwrap_or_else(|| unknown(name))).collect();
     }
 
+    /// Keeps these cases.
+    pub fn choose_cases(&mut self, names: &[String]) -> Result<()> {
+        let known = || self.cases.iter().map(|case| case.name.as_str());
+        match names.iter().find(|name| known().all(|known| known != *name)) {
+            Some(_) if self.cases.is_empty() => bad_usage!("{} has no cases; leave out --cases", self.name),
+            Some(name) => bad_usage!("unknown case `{name}`; {}", choices(name, known())),
+            None => self.cases.retain(|case| names.contains(&case.name)),
+        }
+        Ok(())
+    }
+
     /// Changes the duration. What happens during the run keeps its place in it.
     pub fn stretch(&mut self, duration: Seconds) {
+        for index in 0..self.cases.len() {
+            let mut whole = self.in_case(&self.cases[index]);
+            whole.stretch(duration);
+            let case = &mut self.cases[index];
+            case.duration = None;
+            (case.flows, case.flood, case.event) =
+                (Some(whole.groups), Some(whole.floods), Some(whole.events));
+        }
         let factor = duration.0 / self.duration.0;
         self.warmup = Some(Seconds(
             self.warmup().0.min(duration.0 * (self.warmup().0 / self.duration.0).max(1.0 / 3.0)),
@@ -254,20 +186,36 @@ impl Scenario {
         let mut times: Vec<&mut Seconds> = self.events.iter_mut().map(|event| &mut event.at).collect();
         times.extend(self.contenders.iter_mut().map(|contender| &mut contender.start));
         for group in &mut self.groups {
-            times.extend(
-                group
-                    .on
-                    .iter_mut()
-                    .flatten()
-                    .chain(&mut group.start)
-                    .chain(&mut group.stop)
-                    .chain(&mut group.ramp),
-            );
+            let ends = group.on.iter_mut().flatten().chain(&mut group.start).chain(&mut group.stop);
+            times.extend(ends.chain(&mut group.ramp));
         }
         for flood in &mut self.floods {
             times.extend(flood.stop.iter_mut().chain([&mut flood.start]));
         }
         times.into_iter().for_each(|time| time.0 = (time.0 * factor).min(duration.0));
+    }
+
+    fn in_case(&self, case: &Case) -> Self {
+        let (own, case) = (self.clone(), case.clone());
+        Self {
+            duration: case.duration.unwrap_or(own.duration),
+            links: case.link.unwrap_or(own.links),
+            modem: case.modem.or(own.modem),
+            groups: case.flows.unwrap_or(own.groups),
+            floods: case.flood.unwrap_or(own.floods),
+            calls: case.call.unwrap_or(own.calls),
+            pages: case.page.unwrap_or(own.pages),
+            events: case.event.unwrap_or(own.events),
+            cases: Vec::new(),
+            ..own
+        }
+    }
+
+    /// The number of the LAN host of a group, from 1.
+    pub fn host_of(&self, group: usize) -> u8 {
+        let named = self.groups.iter().filter_map(|group| group.host).max().unwrap_or(0);
+        let unnamed = self.groups[..=group].iter().filter(|group| group.host.is_none()).count();
+        self.groups[group].host.unwrap_or(named + unnamed as u8)
     }
 
     pub fn warmup(&self) -> Seconds {
@@ -278,10 +226,23 @@ impl Scenario {
         self.links.iter().position(|link| link.watch).unwrap_or(0)
     }
 
-    /// The rate of the watched link.
+    /// The direction whose queue is sampled.
+    pub fn watched_direction(&self) -> Direction {
+        self.groups[0].direction
+    }
+
+    /// The rate of the watched link, or of the modem in the watched direction.
     pub fn rate_at(&self, time: f64) -> Rate {
-        let changes = self.events.iter().filter(|event| event.at.0 <= time).filter_map(|event| event.rate);
-        changes.into_iter().next_back().unwrap_or(self.links[self.watched()].rate)
+        self.rate_towards(self.watched_direction(), time)
+    }
+
+    pub fn rate_towards(&self, direction: Direction, time: f64) -> Rate {
+        let change = |event: &Event| event.rate.or([event.up, event.down][direction as usize]);
+        let changed = self.events.iter().filter(|event| event.at.0 <= time).filter_map(change).next_back();
+        changed.unwrap_or_else(|| match &self.modem {
+            Some(modem) => modem.rate(direction),
+            None => self.links[self.watched()].rate,
+        })
     }
 
     pub fn capacity(&self, rate: Rate) -> PacketRate {
@@ -297,7 +258,9 @@ impl Scenario {
         let flood = |flood: &Flood| {
             flood.rate.bytes_per_second() / f64::from(flood.packet_size.unwrap_or(self.packet_size))
         };
-        self.links.iter().map(|link| self.capacity(link.rate).0).chain(self.floods.iter().map(flood)).sum()
+        let modem = self.modem.iter().flat_map(|modem| [modem.up, modem.down]);
+        let rates = self.links.iter().map(|link| link.rate).chain(modem);
+        rates.map(|rate| self.capacity(rate).0).chain(self.floods.iter().map(flood)).sum()
     }
 
     /// The times at which the load or the link changes, in order.
@@ -320,24 +283,50 @@ impl Scenario {
     }
 
     pub fn setups(&self) -> Vec<Setup> {
+        let mut cases: Vec<(Option<String>, Self)> =
+            self.cases.iter().map(|case| (Some(case.name.clone()), self.in_case(case))).collect();
+        if cases.is_empty() {
+            cases.push((None, self.clone()));
+        }
         let mut setups: Vec<Setup> = Vec::new();
-        for cell in self.all_cells() {
-            let mut scenario = self.clone();
-            let (group, link) = (&mut scenario.groups[0], &mut scenario.links[self.watched()]);
-            link.rate = cell.rate.unwrap_or(link.rate);
-            group.rtt = cell.rtt.unwrap_or(group.rtt);
-            group.count = cell.flows.unwrap_or(group.count);
-            group.ecn = cell.ecn.unwrap_or(group.ecn);
-            group.cc = cell.cc.clone().unwrap_or(group.cc.clone());
-            for contender in &self.contenders {
-                setups.extend((1..=self.repeats).map(|repeat| Setup {
-                    scenario: scenario.clone(),
-                    cell: cell.clone(),
-                    contender: contender.clone(),
-                    repeat,
-                }));
+        for (case, whole) in cases {
+            for cell in self.all_cells() {
+                let (scenario, cell) = (whole.in_cell(&cell), Cell { case: case.clone(), ..cell });
+                for contender in &self.contenders {
+                    let target = contender.own_target().unwrap_or(scenario.target);
+                    setups.extend((1..=self.repeats).map(|repeat| Setup {
+                        scenario: Self { target, ..scenario.clone() },
+                        cell: cell.clone(),
+                        contender: contender.clone(),
+                        repeat,
+                    }));
+                }
             }
         }
         setups
+    }
+
+    /// With the cell applied, and with each page as one more group.
+    fn in_cell(&self, cell: &Cell) -> Self {
+        let mut scenario = Self { source: String::new(), pages: Vec::new(), ..self.clone() };
+        match (cell.rate, &mut scenario.modem) {
+            (None, _) => {}
+            (Some(rate), None) => scenario.links[self.watched()].rate = rate,
+            (Some(rate), Some(modem)) if self.watched_direction() == Direction::Up => modem.up = rate,
+            (Some(rate), Some(modem)) => modem.down = rate,
+        }
+        let group = &mut scenario.groups[0];
+        group.rtt = cell.rtt.unwrap_or(group.rtt);
+        group.count = cell.flows.unwrap_or(group.count);
+        group.ecn = cell.ecn.unwrap_or(group.ecn);
+        group.cc = cell.cc.clone().unwrap_or(group.cc.clone());
+        (0..self.groups.len()).for_each(|index| scenario.groups[index].host = Some(self.host_of(index)));
+        for page in &self.pages {
+            let (direction, bytes, gap) = (page.direction, Some(page.bytes), Some(page.gap));
+            let like = Group { direction, bytes, gap, count: 1, is_page: true, ..scenario.groups[0].clone() };
+            let (start, stop, ramp, toggle, pause) = Default::default();
+            scenario.groups.push(Group { start, stop, ramp, toggle, pause, on: Vec::new(), ..like });
+        }
+        scenario
     }
 }

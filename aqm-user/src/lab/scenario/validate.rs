@@ -1,6 +1,6 @@
 //! Finds the mistakes in a scenario that its types let through, and the lines where they stand.
 
-use super::{Cell, Group, Scenario};
+use super::{Cell, Direction, Group, Scenario};
 use crate::{
     text,
     tuning::Tuning,
@@ -56,13 +56,40 @@ fn within<T: PartialOrd + std::fmt::Display>(value: T, range: RangeInclusive<T>,
 }
 
 pub fn check(scenario: &Scenario) -> Checked {
+    require(scenario.cases.len() <= MAX_PARTS, "case", format!("the most is {MAX_PARTS} cases"))?;
+    if scenario.cases.is_empty() {
+        return check_whole(scenario, 1);
+    }
+    scenario.cases.iter().enumerate().try_for_each(|(index, case)| {
+        let place = format!("case.{index}");
+        let is_name = (1..=40).contains(&case.name.chars().count()) && !case.name.contains(char::is_control);
+        let is_first = scenario.cases[..index].iter().all(|earlier| earlier.name != case.name);
+        require(
+            is_name && is_first,
+            &place,
+            "each case needs a name of its own, of 1 to 40 printable characters",
+        )?;
+        check_whole(&scenario.in_case(case), scenario.cases.len()).map_err(|mistake| Mistake {
+            place: if case.has(&mistake.place) {
+                format!("{place}.{}", mistake.place)
+            } else {
+                mistake.place
+            },
+            cause: format!("{} (in case {})", mistake.cause, case.name),
+        })
+    })
+}
+
+fn check_whole(scenario: &Scenario, cases: usize) -> Checked {
     let (duration, zero) = (scenario.duration, Seconds(0.0));
     within(duration, Seconds(1.0)..=Seconds(7200.0), "duration")?;
     within(scenario.warmup(), zero..=Seconds(duration.0 - 0.5), "warmup")?;
     within(scenario.repeats, 1..=100, "repeats")?;
     within(scenario.packet_size, 200..=9014, "packet_size")?;
     for (name, count, least) in [
-        ("link", scenario.links.len(), 1),
+        ("link", scenario.links.len(), usize::from(scenario.modem.is_none())),
+        ("call", scenario.calls.len(), 0),
+        ("page", scenario.pages.len(), 0),
         ("flows", scenario.groups.len(), 1),
         ("flood", scenario.floods.len(), 0),
         ("contender", scenario.contenders.len(), 1),
@@ -71,7 +98,7 @@ pub fn check(scenario: &Scenario) -> Checked {
         require((least..=MAX_PARTS).contains(&count), name, cause)?;
     }
     let runs = (scenario.sweep.size().saturating_add(scenario.cells.len()))
-        .saturating_mul(scenario.contenders.len() * scenario.repeats as usize);
+        .saturating_mul(cases * scenario.contenders.len() * scenario.repeats as usize);
     let cause = format!(
         "that makes {runs} runs of {duration}; the most is {MAX_RUNS} runs and {MAX_RECORDED} in all"
     );
@@ -88,6 +115,7 @@ pub fn check(scenario: &Scenario) -> Checked {
     }
     let cause = "packets are counted by segment on one link only; leave out offloads or the other links";
     require(!scenario.offloads || scenario.links.len() == 1, "offloads", cause)?;
+    check_line(scenario)?;
     for (index, group) in scenario.groups.iter().enumerate() {
         check_group(scenario, group, &format!("flows.{index}"))?;
     }
@@ -114,9 +142,12 @@ pub fn check(scenario: &Scenario) -> Checked {
         within(event.at, earliest..=duration, &format!("event.{index}.at"))?;
         earliest = event.at;
         require(
-            event.rate.is_some() || event.switch.is_some(),
+            [event.rate, event.up, event.down].iter().any(Option::is_some)
+                || event.switch.is_some()
+                || event.delay.is_some()
+                || event.outage.is_some(),
             &format!("event.{index}"),
-            "an event needs a rate or a switch",
+            "an event needs a rate, a switch, a delay or an outage",
         )?;
         within(event.rate.unwrap_or(MAX_RATE), Rate::MIN..=MAX_RATE, &format!("event.{index}.rate"))?;
         let switched = Tuning::from_flags(event.switch.as_deref().unwrap_or_default())
@@ -132,8 +163,72 @@ pub fn check(scenario: &Scenario) -> Checked {
             format!("there are two contenders named `{}`; rename one", contender.name),
         )?;
         within(contender.start, zero..=duration, &format!("{place}.start"))?;
+        let lacks_shaper = scenario.own_shapers && contender.start > zero;
+        require(
+            !lacks_shaper,
+            &format!("{place}.start"),
+            "with own_shapers, a link would have no rate until then",
+        )?;
         let key = if contender.flags.is_empty() { "name" } else { "flags" };
         contender.check(scenario).or_else(|error| require(false, &format!("{place}.{key}"), error))?;
+    }
+    Ok(())
+}
+
+/// The modem, and what goes with it or only without it.
+fn check_line(scenario: &Scenario) -> Checked {
+    let has_modem = scenario.modem.is_some();
+    if let Some(modem) = &scenario.modem {
+        require(scenario.links.is_empty(), "link", "give a [modem] or [[link]] tables, not both")?;
+        within(modem.up, Rate(64e3)..=Rate(10e9), "modem.up")?;
+        within(modem.down, Rate(64e3)..=Rate(10e9), "modem.down")?;
+        within(modem.buffer, Seconds(0.001)..=Seconds(3.0), "modem.buffer")?;
+        within(modem.shape, 0.2..=2.0, "modem.shape")?;
+        within(modem.overhead.unwrap_or(0), 0..=256, "modem.overhead")?;
+        within(modem.jitter, Seconds(0.0)..=Seconds(1.0), "modem.jitter")?;
+    }
+    let needs_modem =
+        |holds: bool, place: String| require(has_modem || !holds, &place, "this needs a [modem]");
+    let is_down = |direction: Direction| direction == Direction::Down;
+    for (index, group) in scenario.groups.iter().enumerate() {
+        let at = |key: &str| format!("flows.{index}.{key}");
+        needs_modem(is_down(group.direction), at("direction"))?;
+        needs_modem(group.far_rate.is_some(), at("far_rate"))?;
+        within(group.far_rate.unwrap_or(Rate::MIN), Rate::MIN..=Rate(10e9), &at("far_rate"))?;
+        within(group.host.unwrap_or(1), 1..=MAX_PARTS as u8, &at("host"))?;
+        within(group.dscp, 0..=63, &at("dscp"))?;
+        let mut housemates =
+            scenario.groups.iter().filter(|other| other.host.is_some() && other.host == group.host);
+        let is_alike = housemates.all(|other| (other.links, other.local) == (group.links, group.local));
+        require(is_alike, &at("host"), "the groups of one host need the same `links` and `local`")?;
+    }
+    for (index, flood) in scenario.floods.iter().enumerate() {
+        needs_modem(is_down(flood.direction), format!("flood.{index}.direction"))?;
+        let most = if is_down(flood.direction) { 1 } else { 30_000 };
+        within(flood.flows.unwrap_or(1), 1..=most, &format!("flood.{index}.flows"))?;
+    }
+    for (index, call) in scenario.calls.iter().enumerate() {
+        needs_modem(is_down(call.direction), format!("call.{index}.direction"))?;
+        within(call.interval, Seconds(0.001)..=Seconds(1.0), &format!("call.{index}.interval"))?;
+        within(call.packet_size, 60..=scenario.packet_size, &format!("call.{index}.packet_size"))?;
+    }
+    for (index, page) in scenario.pages.iter().enumerate() {
+        needs_modem(is_down(page.direction), format!("page.{index}.direction"))?;
+        within(page.bytes, 1..=1 << 40, &format!("page.{index}.bytes"))?;
+    }
+    for (index, event) in scenario.events.iter().enumerate() {
+        let at = |key: &str| format!("event.{index}.{key}");
+        require(
+            !has_modem || event.rate.is_none(),
+            &at("rate"),
+            "a modem has two rates; give `up` or `down`",
+        )?;
+        for (key, rate) in [("up", event.up), ("down", event.down)] {
+            needs_modem(rate.is_some(), at(key))?;
+            within(rate.unwrap_or(Rate(64e3)), Rate(64e3)..=Rate(10e9), &at(key))?;
+        }
+        needs_modem(event.outage.is_some(), at("outage"))?;
+        within(event.delay.unwrap_or_default(), Seconds(0.0)..=Seconds(5.0), &at("delay"))?;
     }
     Ok(())
 }
@@ -176,7 +271,7 @@ fn check_group(scenario: &Scenario, group: &Group, place: &str) -> Checked {
     within(group.toggle.unwrap_or(Seconds(1.0)), Seconds(0.1)..=Seconds(7200.0), &at("toggle"))?;
     within(group.bytes.unwrap_or(1), 1..=1 << 40, &at("bytes"))?;
     require(
-        group.pause.is_none() || group.bytes.is_some(),
+        group.pause.or(group.gap).is_none() || group.bytes.is_some(),
         &at("pause"),
         "a pause comes between transfers; give their `bytes`",
     )?;

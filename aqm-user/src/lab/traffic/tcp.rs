@@ -1,15 +1,17 @@
-//! The TCP senders and the receiver of one group of flows.
+//! The TCP flows of one group, and their server.
 
-use super::clock::Clock;
+use super::{
+    clock::Clock,
+    sockets::{Senders, discard, progress, send},
+};
 use crate::lab::{
-    network::{Network, node_address, sender_address},
-    scenario::{Group, Setup},
+    network::Network,
+    scenario::{Direction, Group, Setup},
 };
 use anyhow::{Context, Result};
 use socket2::{Domain, SockRef, Socket, Type};
 use std::{io, net::SocketAddr, os::fd::AsRawFd, time::Duration};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, Interest},
     net::{TcpListener, TcpSocket, TcpStream},
     task::JoinSet,
     time::{sleep, sleep_until, timeout_at},
@@ -19,9 +21,23 @@ use tokio::{
 const HEADER_BYTES: u32 = 54;
 /// Flows that start at one instant stay in step for long, which real ones do not.
 const DEFAULT_STAGGER: f64 = 1.0;
-/// The receiver wakes once for this much, not for each packet.
-const WAKE_BYTES: libc::c_int = 32 * 1024;
-static PAYLOAD: [u8; 1 << 16] = [0; 1 << 16];
+
+/// What one flow achieved after the warm-up.
+#[derive(Clone, Debug, Default)]
+pub struct FlowRecord {
+    pub bytes: u64,
+    /// It was one connection, open from the warm-up to the end.
+    pub ran_throughout: bool,
+    pub transfers: Vec<Transfer>,
+}
+
+/// From the first SYN until the last byte is known to have arrived.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer {
+    pub seconds: f64,
+    /// If not, `seconds` is how long it had run when it was stopped.
+    pub is_complete: bool,
+}
 
 #[derive(Clone)]
 struct Flow {
@@ -32,49 +48,65 @@ struct Flow {
     clock: Clock,
     warmup: f64,
     end: f64,
+    senders: Senders,
 }
 
-/// Runs the group to the end of the run, on the calling thread, which it moves into the sender's
-/// namespace. Returns the bytes that each flow got through after the warm-up, if it ran all that time.
-pub fn run_group(setup: &Setup, index: usize, network: &Network, clock: &Clock) -> Result<Vec<u64>> {
-    let (scenario, group) = (&setup.scenario, &setup.scenario.groups[index]);
-    let listener = network.nodes[group.exit(scenario)].within(|| {
+/// Runs the group to the end of the run, on the calling thread, which it moves into the LAN host.
+pub fn run_group(
+    setup: &Setup,
+    index: usize,
+    network: &Network,
+    clock: &Clock,
+    senders: Senders,
+) -> Result<Vec<FlowRecord>> {
+    let (scenario, group, ends) = (&setup.scenario, &setup.scenario.groups[index], &network.ends[index]);
+    let listener = ends.far.namespace.within(|| {
         let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
-        socket.set_tcp_congestion(b"reno")?;
-        socket.bind(&SocketAddr::from((node_address(group.exit(scenario)), 0)).into())?;
+        set_up(&socket, group, group.direction == Direction::Down)?;
+        socket.bind(&SocketAddr::from((ends.far.address, 0)).into())?;
         socket.listen(4096)?;
         Ok(std::net::TcpListener::from(socket))
     })?;
-    network.senders[index].enter()?;
+    ends.lan.namespace.enter()?;
     let flow = Flow {
         group: group.clone(),
-        from: (sender_address(index), 0).into(),
+        from: (ends.lan.address, 0).into(),
         to: listener.local_addr()?,
         max_segment: scenario.packet_size - HEADER_BYTES,
         clock: clock.clone(),
         warmup: scenario.warmup().0,
         end: scenario.duration.0,
+        senders,
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut random = fastrand::Rng::with_seed(u64::from(setup.repeat) << 8 | index as u64);
-        let mut flows: JoinSet<Result<Option<u64>>> = JoinSet::new();
+        let mut flows: JoinSet<Result<FlowRecord>> = JoinSet::new();
         for _ in 0..group.count {
             let spells = own_spells(setup, group, &mut random);
             flows.spawn(flow.clone().run(spells, random.fork()));
         }
         let gather = async {
-            let mut acknowledged: Vec<u64> = Vec::new();
+            let mut records: Vec<FlowRecord> = Vec::new();
             while let Some(result) = flows.join_next().await {
-                acknowledged.extend(result??);
+                records.push(result??);
             }
-            Ok(acknowledged)
+            Ok(records)
         };
         tokio::select! {
             result = gather => result,
-            result = receive(TcpListener::from_std(listener)?) => result.map(|()| Vec::new()),
+            result = flow.serve(TcpListener::from_std(listener)?) => result.map(|()| Vec::new()),
             () = async { while !clock.is_stopped() { sleep(Duration::from_millis(100)).await } } => Ok(Vec::new()),
         }
     })
+}
+
+fn set_up(socket: &Socket, group: &Group, is_sender: bool) -> Result<()> {
+    // DCTCP needs a receiver that echoes each mark.
+    let cc = if is_sender || group.cc == "dctcp" { &group.cc } else { "reno" };
+    socket.set_tcp_congestion(cc.as_bytes()).with_context(|| {
+        format!("this kernel has no congestion control `{cc}`; see net.ipv4.tcp_available_congestion_control")
+    })?;
+    Ok(socket.set_tos_v4(u32::from(group.dscp) << 2)?)
 }
 
 /// When one flow is on, in seconds.
@@ -99,48 +131,61 @@ fn own_spells(setup: &Setup, group: &Group, random: &mut fastrand::Rng) -> Vec<(
 }
 
 impl Flow {
-    async fn run(self, spells: Vec<(f64, f64)>, mut random: fastrand::Rng) -> Result<Option<u64>> {
-        let mut acknowledged: Option<u64> = None;
+    async fn run(self, spells: Vec<(f64, f64)>, mut random: fastrand::Rng) -> Result<FlowRecord> {
+        let mut record = FlowRecord::default();
         for (start, stop) in spells {
             sleep_until(self.clock.at(start).into()).await;
-            let deadline = self.clock.at(stop).into();
-            if let Some(bytes) = self.group.bytes {
-                timeout_at(deadline, self.transfer_repeatedly(bytes, &mut random)).await.unwrap_or(Ok(()))?;
-                continue;
+            loop {
+                let began = self.clock.now();
+                let is_complete = self.transfer(stop, &mut record.bytes).await?;
+                if self.group.bytes.is_none() {
+                    record.ran_throughout = start <= self.warmup && stop >= self.end;
+                    break;
+                }
+                if self.clock.now() >= self.warmup {
+                    record.transfers.push(Transfer { seconds: self.clock.now() - began, is_complete });
+                }
+                let pause = self.group.pause.unwrap_or_default().0 * 2.0 * random.f64();
+                let next = self.clock.now() + pause + self.group.gap.unwrap_or_default().0;
+                if next >= stop {
+                    break;
+                }
+                sleep_until(self.clock.at(next).into()).await;
             }
-            let mut moved: u64 = 0;
-            if let Ok(stream) = timeout_at(deadline, self.connect()).await {
-                let mut stream = stream?;
-                let _ = timeout_at(self.clock.at(self.warmup.min(stop)).into(), send(&mut stream, u64::MAX))
-                    .await;
-                let before = bytes_acknowledged(&stream);
-                let _ = timeout_at(deadline, send(&mut stream, u64::MAX)).await;
-                moved = bytes_acknowledged(&stream).saturating_sub(before);
-            }
-            acknowledged = (start <= self.warmup && stop >= self.end).then_some(moved);
         }
-        Ok(acknowledged)
+        Ok(record)
     }
 
-    async fn transfer_repeatedly(&self, bytes: u64, random: &mut fastrand::Rng) -> Result<()> {
-        loop {
-            let mut stream = self.connect().await?;
-            // The receiver closes once it has all, and a connection that the link starved just ends.
-            if send(&mut stream, bytes).await.is_ok() && stream.shutdown().await.is_ok() {
-                let _ = stream.read_u8().await;
-            }
-            drop(stream);
-            sleep(self.group.pause.unwrap_or_default().duration().mul_f64(2.0 * random.f64())).await;
+    /// One connection, until `stop` at the latest. Adds what it moved after the warm-up to `moved`, and
+    /// says whether it was complete.
+    async fn transfer(&self, stop: f64, moved: &mut u64) -> Result<bool> {
+        let deadline = self.clock.at(stop).into();
+        let Ok(stream) = timeout_at(deadline, self.connect()).await else { return Ok(false) };
+        let mut stream = stream?;
+        let socket = stream.as_raw_fd();
+        let mut exchange = std::pin::pin!(self.exchange(&mut stream, Direction::Up));
+        let early = timeout_at(self.clock.at(self.warmup.min(stop)).into(), &mut exchange).await;
+        let before = progress(socket);
+        let result = if early.is_ok() { early } else { timeout_at(deadline, exchange).await };
+        *moved += progress(socket).saturating_sub(before);
+        // A connection that the link starved just ends.
+        Ok(result.is_ok_and(|ended| ended.is_ok()))
+    }
+
+    /// The part of the end that is the sender if the group's direction is `sending`.
+    async fn exchange(&self, stream: &mut TcpStream, sending: Direction) -> io::Result<()> {
+        if self.group.direction != sending {
+            return discard(stream).await;
         }
+        let _listed = self.senders.list(stream);
+        send(stream, self.group.bytes.unwrap_or(u64::MAX)).await
     }
 
     async fn connect(&self) -> Result<TcpStream> {
         loop {
             let socket = TcpSocket::new_v4().context("cannot open a socket; lower the number of flows")?;
-            let (options, cc) = (SockRef::from(&socket), &self.group.cc);
-            options.set_tcp_congestion(cc.as_bytes()).with_context(|| {
-                format!("this kernel has no congestion control `{cc}`; see net.ipv4.tcp_available_congestion_control")
-            })?;
+            let options = SockRef::from(&socket);
+            set_up(&options, &self.group, self.group.direction == Direction::Up)?;
             options.set_tcp_mss(self.max_segment)?;
             // A flow that stops must not go on sending what it had buffered.
             options.set_linger(Some(Duration::ZERO))?;
@@ -152,48 +197,13 @@ impl Flow {
             }
         }
     }
-}
 
-async fn send(stream: &mut TcpStream, mut bytes: u64) -> io::Result<()> {
-    while bytes > 0 {
-        bytes -= stream.write(&PAYLOAD[..bytes.min(PAYLOAD.len() as u64) as usize]).await? as u64;
+    async fn serve(&self, listener: TcpListener) -> Result<()> {
+        loop {
+            let (mut stream, _) =
+                listener.accept().await.context("cannot accept a flow; lower their number")?;
+            let flow = self.clone();
+            tokio::spawn(async move { flow.exchange(&mut stream, Direction::Down).await });
+        }
     }
-    Ok(())
-}
-
-async fn receive(listener: TcpListener) -> Result<()> {
-    loop {
-        let (stream, _) = listener.accept().await.context("cannot accept a flow; lower their number")?;
-        tokio::spawn(async move {
-            let (socket, wake) = (stream.as_raw_fd(), WAKE_BYTES);
-            // SAFETY: the option reads one int.
-            unsafe {
-                libc::setsockopt(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, (&raw const wake).cast(), 4)
-            };
-            let discard = || {
-                // SAFETY: on TCP, MSG_TRUNC discards the data and touches no buffer.
-                let length = unsafe { libc::recv(socket, std::ptr::null_mut(), 1 << 24, libc::MSG_TRUNC) };
-                if length < 0 { Err(io::Error::last_os_error()) } else { Ok(length) }
-            };
-            while stream.async_io(Interest::READABLE, discard).await.is_ok_and(|length| length > 0) {}
-        });
-    }
-}
-
-fn bytes_acknowledged(stream: &TcpStream) -> u64 {
-    /// Where `tcpi_bytes_acked` is in `struct tcp_info`, in 64-bit words.
-    const FIELD: usize = 15;
-    let mut info: [u64; FIELD + 1] = [0; FIELD + 1];
-    let mut length = size_of_val(&info) as libc::socklen_t;
-    // SAFETY: the option writes at most `length` bytes, which `info` has.
-    unsafe {
-        libc::getsockopt(
-            stream.as_raw_fd(),
-            libc::IPPROTO_TCP,
-            libc::TCP_INFO,
-            info.as_mut_ptr().cast(),
-            &raw mut length,
-        )
-    };
-    info[FIELD]
 }

@@ -1,51 +1,67 @@
-//! Floods, and the sparse probe flow. Both take the path of the first group of flows.
+//! Floods, and the sparse probe flow. Both belong to the first group's host.
 
 use super::clock::Clock;
 use crate::lab::{
     machine::scheduling::hurry,
-    network::{Network, node_address, sender_address},
-    scenario::{Flood, Scenario},
+    network::{End, Ends, Network},
+    scenario::{Direction, Flood, Scenario},
 };
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::{
     net::UdpSocket,
     time::{Duration, Instant},
 };
 
 /// Ethernet, IPv4 and UDP.
-const HEADER_BYTES: u32 = 42;
+pub(super) const HEADER_BYTES: u32 = 42;
 const ECT_0: u32 = 2;
 const PROBE_INTERVAL: f64 = 0.1;
 /// After a stall, a flood sends at most this much of what it missed.
 const CATCH_UP: f64 = 0.01;
 
-/// A socket at the sender, connected to one at the receiver.
-fn sockets(scenario: &Scenario, network: &Network) -> Result<(UdpSocket, UdpSocket)> {
-    let exit = scenario.groups[0].exit(scenario);
-    let far = network.nodes[exit].within(|| Ok(UdpSocket::bind((node_address(exit), 0))?))?;
-    let near = network.senders[0].within(|| Ok(UdpSocket::bind((sender_address(0), 0))?))?;
+/// A socket that sends in this direction, and the one that it is connected to.
+pub(super) fn sockets(ends: &Ends, direction: Direction) -> Result<(UdpSocket, UdpSocket)> {
+    let bind = |end: &End| end.namespace.within(|| Ok(UdpSocket::bind((end.address, 0))?));
+    let (near, far) = (bind(&ends.lan)?, bind(&ends.far)?);
     near.connect(far.local_addr()?)?;
-    Ok((near, far))
+    if direction == Direction::Up {
+        return Ok((near, far));
+    }
+    // Behind NAT, only a packet from the LAN shows the way there.
+    far.set_read_timeout(Some(Duration::from_secs(1)))?;
+    let greet = |_| near.send(&[0]).and_then(|_| far.recv_from(&mut [0])).ok();
+    far.connect((0..10).find_map(greet).context("no packet gets from the LAN to its server")?.1)?;
+    Ok((far, near))
 }
 
 pub fn flood(scenario: &Scenario, flood: &Flood, network: &Network, clock: &Clock) -> Result<()> {
     // The far socket is never read. It is there so that no ICMP errors come back.
-    let (socket, _far) = sockets(scenario, network)?;
+    let (socket, _far) = sockets(&network.direct_ends(scenario), flood.direction)?;
+    let (peer, mut ports) = (socket.peer_addr()?, flood.flows.map(|count| (1..=count).cycle()));
+    // A queue in the sender's own namespace must not slow it down.
+    socket.set_nonblocking(true)?;
+    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::SndBufForce, &(64 << 20))?;
     socket2::SockRef::from(&socket).set_tos_v4(if flood.ecn { ECT_0 } else { 0 })?;
     let size = flood.packet_size.unwrap_or(scenario.packet_size);
     let (payload, gap) =
         (vec![0; (size - HEADER_BYTES) as usize], f64::from(size) / flood.rate.bytes_per_second());
     let mut due = flood.start.0;
     while due < flood.stop.unwrap_or(scenario.duration).0 && clock.wait_until(due) {
-        let _ = socket.send(&payload);
+        let _ = match ports.as_mut().and_then(Iterator::next).filter(|_| flood.direction == Direction::Up) {
+            Some(port) => socket.send_to(&payload, (peer.ip(), port)),
+            None => socket.send(&payload),
+        };
         due = (due + gap).max(clock.now() - CATCH_UP);
     }
     Ok(())
 }
 
-/// When each probe that came back was sent, and its round trip, in seconds.
+/// When each probe that came back was sent, and its round trip, in seconds. A call takes its place.
 pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Vec<(f64, f64)>> {
-    let (near, far) = sockets(scenario, network)?;
+    if !scenario.calls.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (near, far) = sockets(&network.ends[0], Direction::Up)?;
     let is_running = || !clock.is_stopped() && Instant::now() < clock.at(scenario.duration.0);
     for socket in [&near, &far] {
         socket.set_read_timeout(Some(Duration::from_millis(200)))?;

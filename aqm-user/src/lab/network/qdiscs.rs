@@ -1,0 +1,115 @@
+//! The lab's own shapers, and the kernel's qdiscs as contenders.
+
+use super::wiring::OUT;
+use crate::{
+    kernel::{
+        link::Link as Interface,
+        netlink::Netlink,
+        qdisc::{self, Handle},
+    },
+    lab::{
+        machine::namespace::Namespace,
+        scenario::{Direction, Link, Modem, Scenario, Setup},
+    },
+    units::Rate,
+};
+use anyhow::{Result, anyhow};
+
+/// The limit that a shaper is made with, until the contender's qdisc takes the place of its FIFO.
+const ANY_LIMIT: u32 = 1_000_000;
+const DOWNLOADS: &str = "downloads";
+
+fn shaper_line(verb: &str, scenario: &Scenario, device: &str, rate: Rate, limit: u32) -> String {
+    let frame = scenario
+        .modem
+        .as_ref()
+        .map_or(scenario.packet_size, |modem| modem.on_wire(scenario.packet_size.into()) as u32);
+    let burst = ((rate.bytes_per_second() / 1000.0) as u32).max(2 * frame);
+    // GSO packets up to the size of the bucket stay whole, and one that fills it leaves no slack for a
+    // late timer. So the bucket ends just short of the next segment.
+    let burst = if scenario.offloads { (burst + 1).next_multiple_of(frame) - 1 } else { burst };
+    let framing = scenario.modem.as_ref().map(|modem| {
+        format!("overhead {} {}", modem.frame_overhead(), if modem.atm { "linklayer atm" } else { "" })
+    });
+    let framing = framing.unwrap_or_default();
+    format!(
+        "qdisc {verb} dev {device} root handle 1: tbf rate {}bit burst {burst} limit {limit} {framing}",
+        rate.0
+    )
+}
+
+/// Makes or changes a link with the modem's framing and buffer.
+pub(super) fn bloated(
+    scenario: &Scenario,
+    modem: &Modem,
+    (node, device): (&Namespace, &str),
+    rate: Rate,
+) -> Result<()> {
+    let limit = ((modem.buffer.0 * rate.bytes_per_second()) as u32).max(3 * scenario.packet_size);
+    node.batch("tc", &shaper_line("replace", scenario, device, rate, limit)).map(drop)
+}
+
+/// The qdisc that a contender has for this link, and whether that shapes by itself.
+fn contenders_qdisc(setup: &Setup, direction: Direction, link: &Link) -> (String, bool) {
+    let Setup { scenario, contender, .. } = setup;
+    if !scenario.own_shapers && scenario.modem.is_none() {
+        return (contender.qdisc(scenario, link), false);
+    }
+    let qdisc = contender.qdisc_towards(scenario, direction, link);
+    let shapes = qdisc.split_whitespace().next() == Some("cake");
+    (qdisc, shapes)
+}
+
+/// Puts a contender's qdisc on `out` of a node; for downloads, on an ifb device that they are sent to.
+pub(super) fn install(setup: &Setup, node: &Namespace, direction: Direction, link: &Link) -> Result<()> {
+    let Setup { scenario, contender, .. } = setup;
+    let is_line = scenario.modem.is_some();
+    if (contender.is_ours() && (is_line || scenario.own_shapers)) || (contender.is_none() && is_line) {
+        return Ok(());
+    }
+    let device = if direction == Direction::Up { OUT } else { DOWNLOADS };
+    let mut lines = match contenders_qdisc(setup, direction, link) {
+        (cake, true) => {
+            let framing = scenario.modem.as_ref().and_then(|modem| {
+                let overhead = modem.overhead.or(modem.atm.then_some(14))?;
+                Some(format!("overhead {overhead} {}", if modem.atm { "atm" } else { "" }))
+            });
+            format!(
+                "qdisc add dev {device} root {cake} bandwidth {}bit {}",
+                link.rate.0,
+                framing.unwrap_or_default()
+            )
+        }
+        (inner, false) => {
+            let shaper = shaper_line("add", scenario, device, link.rate, ANY_LIMIT);
+            format!("{shaper}\nqdisc add dev {device} parent 1:1 handle 10: {inner}")
+        }
+    };
+    if direction == Direction::Down {
+        node.batch("ip", &format!("link add {device} up type ifb"))?;
+        lines += &format!(
+            "\nqdisc add dev {OUT} ingress\n\
+             filter add dev {OUT} ingress u32 match u32 0 0 action mirred egress redirect dev {device}"
+        );
+    }
+    node.batch("tc", &lines).map(drop)
+}
+
+/// Changes the rate of the lab's shaper on a link, or that of a CAKE in its place.
+pub(super) fn change_rate(scenario: &Scenario, node: &Namespace, rate: Rate) -> Result<()> {
+    let (root, child) = node.within(|| {
+        let mut netlink = Netlink::open()?;
+        let index =
+            Interface::require(&mut netlink, &OUT.parse().map_err(|cause: String| anyhow!(cause))?)?.index;
+        Ok((qdisc::root(&mut netlink, index)?, qdisc::under(&mut netlink, index, Handle(0x1_0001))?))
+    })?;
+    if root.kind == "cake" {
+        return node
+            .batch("tc", &format!("qdisc change dev {OUT} root cake bandwidth {}bit", rate.0))
+            .map(drop);
+    }
+    // The bucket passes its limit on to a FIFO below it, which must keep the one that it has.
+    let limit =
+        child.and_then(|child| child.options.first_chunk().copied()).map_or(ANY_LIMIT, u32::from_ne_bytes);
+    node.batch("tc", &shaper_line("change", scenario, OUT, rate, limit.max(1))).map(drop)
+}

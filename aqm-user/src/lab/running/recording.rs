@@ -1,0 +1,54 @@
+//! What a run leaves behind.
+
+use crate::{
+    daemon::protocol::Status,
+    kernel::qdisc::Stats,
+    lab::{
+        network::Counts,
+        traffic::{call::CallPacket, tcp::FlowRecord},
+    },
+};
+use std::time::Duration;
+
+/// What the law and TCP were at, in the units of the papers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SignalSample {
+    pub time: f64,
+    /// From the daemon, if the contender is one.
+    pub p: Option<f64>,
+    pub sliding: Option<f64>,
+    pub observed_window: Option<f64>,
+    pub shaped_bps: Option<f64>,
+    /// The mean congestion window of the first group.
+    pub window: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct QueueSample {
+    pub time: f64,
+    pub stats: Stats,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct CountSample {
+    pub queue: QueueSample,
+    pub counts: Counts,
+    /// The most that a delay line was late by since the sample before.
+    pub lateness: Duration,
+    /// The seconds that the hypervisor has taken from each CPU since the machine started.
+    pub stolen: f64,
+}
+
+pub struct Recording {
+    pub queue: Vec<QueueSample>,
+    pub counts: Vec<CountSample>,
+    pub probes: Vec<(f64, f64)>,
+    /// Of the flows that ran throughout.
+    pub flow_bytes: Vec<u64>,
+    /// For each group, its flows.
+    pub groups: Vec<Vec<FlowRecord>>,
+    pub calls: Vec<Vec<CallPacket>>,
+    pub signals: Vec<SignalSample>,
+    /// What the daemon of the watched link said at the end. No figure comes from it.
+    pub status: Option<Status>,
+}

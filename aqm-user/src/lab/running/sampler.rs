@@ -1,0 +1,80 @@
+//! Reads the kernel's counters and the law's signals while a run lasts.
+
+use super::recording::{CountSample, QueueSample, SignalSample};
+use crate::{
+    daemon::client::Daemon,
+    kernel::{link::Link, netlink::Netlink, qdisc},
+    lab::{
+        machine::{hypervisor::stolen_seconds, scheduling::hurry},
+        network::Network,
+        scenario::Scenario,
+        traffic::{clock::Clock, sockets::Senders},
+    },
+};
+use anyhow::{Result, anyhow};
+use indicatif::ProgressBar;
+use std::sync::OnceLock;
+
+/// The mean gap between samples. Gaps are random, so that samples lock onto no period of the queue.
+const SAMPLE_GAP: f64 = 0.011;
+const COUNT_GAP: f64 = 0.5;
+
+const SIGNAL_GAP: f64 = 0.1;
+
+pub fn queue(
+    scenario: &Scenario,
+    network: &Network,
+    clock: &Clock,
+    progress: &ProgressBar,
+) -> Result<(Vec<QueueSample>, Vec<CountSample>)> {
+    let (node, device) = network.watched_port(scenario);
+    node.enter()?;
+    hurry();
+    let mut netlink = Netlink::open()?;
+    let link = Link::require(&mut netlink, &device.parse().map_err(|cause: String| anyhow!(cause))?)?;
+    let mut random = fastrand::Rng::with_seed(1);
+    let (mut queue, mut counts): (Vec<QueueSample>, Vec<CountSample>) = Default::default();
+    let (mut due, mut count_due, end) = (0.0, 0.0, scenario.duration.0);
+    while clock.wait_until(due) {
+        let sample = QueueSample { stats: qdisc::root(&mut netlink, link.index)?.stats, time: clock.now() };
+        queue.push(sample);
+        if sample.time >= count_due {
+            let lateness =
+                network.delay_lines.iter().map(|line| line.take_lateness()).max().unwrap_or_default();
+            counts.push(CountSample {
+                queue: sample,
+                counts: network.count(scenario)?,
+                lateness,
+                stolen: stolen_seconds(),
+            });
+            progress.inc((1e3 * COUNT_GAP) as u64);
+            count_due = (count_due + COUNT_GAP).min(end);
+        }
+        if sample.time >= end {
+            break;
+        }
+        due = (sample.time + SAMPLE_GAP * (0.5 + random.f64())).min(count_due);
+    }
+    Ok((queue, counts))
+}
+
+pub fn signals(
+    scenario: &Scenario,
+    clock: &Clock,
+    daemon: &OnceLock<Daemon>,
+    senders: &Senders,
+) -> Vec<SignalSample> {
+    let times = (0..).map(|index| f64::from(index) * SIGNAL_GAP);
+    let sample = |time: f64| {
+        let status = daemon.get().and_then(|daemon| daemon.status().ok());
+        SignalSample {
+            time,
+            p: status.as_ref().map(|status| status.p),
+            sliding: status.as_ref().and_then(|status| status.sliding),
+            observed_window: status.as_ref().and_then(|status| status.observed_window),
+            shaped_bps: status.map(|status| status.capacity_bps),
+            window: senders.mean_window(),
+        }
+    };
+    times.take_while(|time| *time < scenario.duration.0 && clock.wait_until(*time)).map(sample).collect()
+}

@@ -1,0 +1,195 @@
+//! The tables of a scenario file.
+
+use crate::units::{Rate, Seconds};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    /// Away from the LAN; along the links of a chain.
+    #[default]
+    Up,
+    Down,
+}
+
+impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Up, Self::Down];
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(["up", "down"][*self as usize])
+    }
+}
+
+/// A modem behind the router, in place of a chain of links.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Modem {
+    pub up: Rate,
+    pub down: Rate,
+    /// The delay of its queues when they are full.
+    #[serde(default = "half_a_second")]
+    pub buffer: Seconds,
+    /// The share of its rates to which contenders shape.
+    #[serde(default = "most")]
+    pub shape: f64,
+    #[serde(default)]
+    pub atm: bool,
+    /// Bytes that it adds to each IP packet.
+    pub overhead: Option<u16>,
+    /// Whether the router gives all LAN hosts its own address.
+    #[serde(default)]
+    pub nat: bool,
+    /// Each round trip varies at random by this much either way.
+    #[serde(default)]
+    pub jitter: Seconds,
+}
+
+fn half_a_second() -> Seconds {
+    Seconds(0.5)
+}
+
+fn most() -> f64 {
+    0.95
+}
+
+impl Modem {
+    pub fn rate(&self, direction: Direction) -> Rate {
+        [self.up, self.down][direction as usize]
+    }
+
+    /// What it adds to an Ethernet frame.
+    pub fn frame_overhead(&self) -> u16 {
+        self.overhead.unwrap_or(0).saturating_sub(14)
+    }
+
+    /// The bytes that it sends for a frame.
+    pub fn on_wire(&self, frame_bytes: f64) -> f64 {
+        let bytes = frame_bytes + f64::from(self.frame_overhead());
+        if self.atm { (bytes / 48.0).ceil() * 53.0 } else { bytes }
+    }
+}
+
+/// Small UDP packets at a steady pace, from or to the first group's host.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Call {
+    pub direction: Direction,
+    pub interval: Seconds,
+    /// With all headers.
+    pub packet_size: u32,
+}
+
+impl Default for Call {
+    fn default() -> Self {
+        Self { direction: Direction::Up, interval: Seconds(0.02), packet_size: 300 }
+    }
+}
+
+/// Page loads, one after the other, each on a new connection like those of the first group.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Page {
+    pub direction: Direction,
+    pub bytes: u64,
+    pub gap: Seconds,
+}
+
+impl Default for Page {
+    fn default() -> Self {
+        Self { direction: Direction::Up, bytes: 60_000, gap: Seconds(0.5) }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub rate: Rate,
+    pub buffer: u32,
+    #[serde(default)]
+    pub watch: bool,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Group {
+    pub count: u32,
+    pub rtt: Seconds,
+    #[serde(default = "reno")]
+    pub cc: String,
+    #[serde(default = "yes")]
+    pub ecn: bool,
+    pub start: Option<Seconds>,
+    pub stop: Option<Seconds>,
+    #[serde(default)]
+    pub on: Vec<[Seconds; 2]>,
+    pub ramp: Option<Seconds>,
+    pub toggle: Option<Seconds>,
+    pub bytes: Option<u64>,
+    pub pause: Option<Seconds>,
+    pub links: Option<[usize; 2]>,
+    #[serde(default)]
+    pub local: bool,
+    /// Groups with one number share a LAN host. Without one, a group has a host to itself.
+    pub host: Option<u8>,
+    #[serde(default)]
+    pub direction: Direction,
+    #[serde(default)]
+    pub dscp: u8,
+    /// Like `pause`, but exact.
+    pub gap: Option<Seconds>,
+    /// The rate of a bloated link at the group's server, which no other group crosses.
+    pub far_rate: Option<Rate>,
+    /// Stands for a `[[page]]`.
+    #[serde(skip)]
+    pub is_page: bool,
+}
+
+fn reno() -> String {
+    "reno".into()
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Group {
+    /// The node where the flows enter the chain.
+    pub fn entry(&self) -> usize {
+        self.links.map_or(0, |[first, _]| first - 1)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flood {
+    pub rate: Rate,
+    pub packet_size: Option<u32>,
+    #[serde(default)]
+    pub ecn: bool,
+    #[serde(default)]
+    pub start: Seconds,
+    pub stop: Option<Seconds>,
+    #[serde(default)]
+    pub direction: Direction,
+    /// The packets go to this many ports in turn.
+    pub flows: Option<u16>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Event {
+    pub at: Seconds,
+    pub rate: Option<Rate>,
+    /// Flags for `aqm-user switch`.
+    pub switch: Option<String>,
+    /// New rates for the modem.
+    pub up: Option<Rate>,
+    pub down: Option<Rate>,
+    /// What every round trip has in addition from now on.
+    pub delay: Option<Seconds>,
+    /// Whether the modem carries nothing from now on.
+    pub outage: Option<bool>,
+}
