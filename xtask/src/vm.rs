@@ -27,6 +27,9 @@ const KERNEL_OPTIONS: &str = "console=ttyS0 loglevel=1 panic=-1 mitigations=off 
     hardened_usercopy=off randomize_kstack_offset=off cgroup_disable=memory lsm=capability tsc=reliable \
     cryptomgr.notests";
 
+/// The guest's clock jumps while it waits for a file, so programs are read before anything is timed.
+const PRELOAD: &str = "{ cat \"$(command -v aqm-user)\"; ip -V; tc -V; nft -V; } >/dev/null 2>&1";
+
 /// What runs as process 1.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Init {
@@ -69,7 +72,8 @@ pub fn boot(shell: &Shell, series: &str, init: Init, command: &[String], console
     let clock = if init == Init::Systemd { "shift=0,sleep=on" } else { "shift=0,sleep=off" };
     emulator::command(shell)?
         .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
-        .args(["-accel", "tcg", "-icount", clock])
+        // Without RDRAND the kernel's generator stays unseeded, and each of CAKE's draws takes a hash.
+        .args(["-accel", "tcg", "-cpu", "qemu64,+rdrand", "-icount", clock])
         .args(["-append", KERNEL_OPTIONS])
         .args(["-virtfs", &share("root", Path::new("/"), "on")])
         .args(["-virtfs", &share("checkout", root(), "off")])
@@ -131,7 +135,7 @@ fn quoted(text: impl AsRef<Path>) -> String {
 fn make_initrd(shell: &Shell, kernel: &Path, job: &Path, init: Init, command: &[String]) -> Result<PathBuf> {
     let command: Vec<String> = command.iter().map(quoted).collect();
     let script = format!(
-        "export AQM_GUEST=1 PATH={}:/usr/sbin:/usr/bin:/sbin:/bin\ncd {} && {} </dev/null 2>&1 | cat\necho ${{PIPESTATUS[0]}} >{}\n",
+        "export AQM_GUEST=1 PATH={}:/usr/sbin:/usr/bin:/sbin:/bin\n{PRELOAD}\ncd {} && {} </dev/null 2>&1 | cat\necho ${{PIPESTATUS[0]}} >{}\n",
         quoted(target_dir().join("release")),
         quoted(root()),
         command.join(" "),
