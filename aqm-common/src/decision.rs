@@ -1,8 +1,10 @@
 //! What happens to one packet.
 
 use crate::{
+    accounts::AccountNumber,
     fixed::{Probability, Ticks},
     flows::FlowSlot,
+    isolation::{self, Arrival, Sorted, Standing},
     maps::{Counters, Shared},
     packet::Frame,
     plan::{Flags, Plan},
@@ -11,72 +13,110 @@ use crate::{
 
 pub use crate::verdict::{Decision, Reason, Verdict};
 
-/// Decides on a frame, and enters it in the queue model, the flow table and the counters. Also returns
-/// its flow's slot if a signal has to be timed there.
+/// A decision, and what is left to do for the few packets whose headers must be read in full.
+#[derive(Clone, Copy)]
+pub struct Outcome<'a> {
+    pub verdict: Verdict,
+    pub reason: Reason,
+    pub backlog: Ticks,
+    /// The flow's slot, if a signal has to be timed there.
+    pub timed: Option<&'a FlowSlot>,
+    /// The flow's account, in which the daemon may want its name.
+    pub account: AccountNumber,
+}
+
+/// Decides on a frame, and enters it in the counters, the tables and the queue model.
 #[inline(always)]
-pub fn process<'a>(
+pub fn decide<'a>(
     shared: &'a Shared,
     counters: &mut Counters,
     frame: &(impl Frame + ?Sized),
     now: Ticks,
     random: impl Fn() -> u32,
-) -> (Decision, Option<&'a FlowSlot>) {
+) -> Outcome<'a> {
     let (plan, generation) = shared.plans.current();
-    let unmanaged = |reason: Reason| {
-        (Decision { verdict: Verdict::Pass, reason, p: Probability::ZERO, backlog: Ticks(0) }, None)
-    };
     if !plan.class.takes(frame.priority()) {
-        return unmanaged(Reason::OtherClass);
+        return Outcome::unmanaged(Reason::OtherClass);
     }
     let packet = Summary::of(frame, plan, shared.zero.get() as u32);
-    let tally = if packet.is_data() { &mut counters.data } else { &mut counters.small };
-    tally.add(packet);
+    counters.arrivals_like(packet).add(packet);
     if now >= plan.expires {
-        return unmanaged(Reason::NoPlan);
+        return Outcome::unmanaged(Reason::NoPlan);
     }
-
     let backlog = shared.queue.backlog(now);
-    let watched = if plan.has_virtual_queue() { shared.virtual_queue.backlog(now) } else { backlog };
-    let p = plan.curve.at(watched);
-    let (mut verdict, mut reason) = if !packet.is_data() && !packet.is_ip() {
-        (Verdict::Pass, Reason::Control)
-    } else if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
-        // A lost SYN costs a second and the connection's ECN; a lost ACK slows nobody down.
-        (Verdict::Pass, Reason::Small)
-    } else if is_overloaded(plan, backlog, &random) {
-        (Verdict::Drop, Reason::Overload)
-    } else if watched < plan.floor {
-        // With the queue about to run dry, a signal can only cost throughput.
-        (Verdict::Pass, Reason::QueueShort)
-    } else if p == Probability::ZERO
-        || !shared.signals.is_due(&plan.spacing, p, packet.segments, now, &random)
-    {
-        (Verdict::Pass, Reason::Law)
-    } else {
-        signal(plan, packet, p, &random)
-    };
+    let arrival = Arrival { packet, now, backlog, cost: plan.byte_time.of(packet.bytes) };
+
+    let is_isolating = plan.flags.has(Flags::ACCOUNTS);
+    let flow =
+        if is_isolating { isolation::sort(shared, plan, frame, arrival) } else { Sorted::WITHOUT_ISOLATION };
+    let (mut verdict, mut reason) = judge(shared, plan, arrival, flow.standing, &random);
     if verdict != Verdict::Pass && !shared.plans.is_intact(generation) {
         (verdict, reason) = (Verdict::Pass, Reason::NoPlan);
     }
 
-    let segments = u64::from(packet.segments);
-    match verdict {
-        Verdict::Pass if plan.has_virtual_queue() => {
-            shared.virtual_queue.admit(now, plan.virtual_byte_time.of(packet.bytes))
-        }
-        Verdict::Pass => {}
-        Verdict::Mark => counters.marked += segments,
-        Verdict::Drop => {
-            counters.dropped += segments;
-            counters.overload_drops += if reason == Reason::Overload { segments } else { 0 };
-        }
+    counters.note(packet, verdict, reason);
+    enqueue(shared, plan, arrival, verdict);
+    if verdict != Verdict::Pass {
+        isolation::note_signal(shared.accounts.get(flow.payer), &plan.isolation, verdict, arrival);
     }
     let slot = if packet.is_data() { shared.flows.count(packet) } else { None };
-    let slot = slot.filter(|slot| verdict != Verdict::Pass || slot.awaits_answer());
-    if verdict != Verdict::Drop {
-        shared.queue.admit(now, plan.byte_time.of(packet.bytes));
+    let timed = slot.filter(|slot| verdict != Verdict::Pass || slot.awaits_answer());
+    Outcome { verdict, reason, backlog, timed, account: flow.own }
+}
+
+/// The first of these that holds decides.
+#[inline(always)]
+fn judge(
+    shared: &Shared,
+    plan: &Plan,
+    Arrival { packet, now, backlog, .. }: Arrival,
+    standing: Standing,
+    random: &impl Fn() -> u32,
+) -> (Verdict, Reason) {
+    match standing {
+        Standing::Light => return (Verdict::Pass, Reason::Light),
+        Standing::Young => return (Verdict::Pass, Reason::Young),
+        Standing::BelowShare => return (Verdict::Pass, Reason::BelowShare),
+        Standing::Policed if packet.is_ip() => return (Verdict::Drop, Reason::Policed),
+        Standing::Policed | Standing::Exposed => {}
     }
-    (Decision { verdict, reason, p, backlog }, slot)
+    if !packet.is_ip() {
+        return (Verdict::Pass, Reason::Control);
+    }
+    // A lost SYN costs a second and the connection's ECN; a lost ACK slows nobody down.
+    if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
+        return (Verdict::Pass, Reason::Small);
+    }
+    if is_overloaded(plan, backlog, random) {
+        return (Verdict::Drop, Reason::Overload);
+    }
+    // With the queue about to run dry, a signal can only cost throughput.
+    let watched = watched_backlog(shared, plan, backlog, now);
+    if watched < plan.floor {
+        return (Verdict::Pass, Reason::QueueShort);
+    }
+    let p = plan.curve.at(watched);
+    if p == Probability::ZERO || !shared.signals.is_due(&plan.spacing, p, packet.segments, now, random) {
+        return (Verdict::Pass, Reason::Law);
+    }
+    signal(plan, packet, p, random)
+}
+
+/// Adds the packet to the models of the queue.
+#[inline(always)]
+fn enqueue(shared: &Shared, plan: &Plan, arrival: Arrival, verdict: Verdict) {
+    if verdict != Verdict::Drop {
+        shared.queue.admit(arrival.now, arrival.cost);
+    }
+    if verdict == Verdict::Pass && plan.has_virtual_queue() {
+        shared.virtual_queue.admit(arrival.now, plan.virtual_byte_time.of(arrival.packet.bytes));
+    }
+}
+
+/// The backlog at which the law's curve is read.
+#[inline(always)]
+fn watched_backlog(shared: &Shared, plan: &Plan, backlog: Ticks, now: Ticks) -> Ticks {
+    if plan.has_virtual_queue() { shared.virtual_queue.backlog(now) } else { backlog }
 }
 
 /// Floods ignore marks, and marks cannot push TCP below about two packets a round trip.
@@ -98,4 +138,40 @@ fn signal(plan: &Plan, packet: Summary, p: Probability, random: &impl Fn() -> u3
         // Retransmissions are not ECN-capable: at a p that suits marks, none would get through.
         (Verdict::Pass, Reason::Law)
     }
+}
+
+impl Outcome<'_> {
+    #[inline(always)]
+    const fn unmanaged(reason: Reason) -> Self {
+        Self {
+            verdict: Verdict::Pass,
+            reason,
+            backlog: Ticks(0),
+            timed: None,
+            account: AccountNumber::HOMELESS,
+        }
+    }
+
+    /// With the law's probability, which most packets never need.
+    #[inline(always)]
+    pub fn decision(&self, shared: &Shared, now: Ticks) -> Decision {
+        let (plan, Self { verdict, reason, backlog, .. }) = (shared.plans.current().0, *self);
+        let p = match reason {
+            Reason::OtherClass | Reason::NoPlan => Probability::ZERO,
+            _ => plan.curve.at(watched_backlog(shared, plan, backlog, now)),
+        };
+        Decision { verdict, reason, p, backlog }
+    }
+}
+
+/// `decide`, for callers on the host who want the whole decision.
+pub fn process<'a>(
+    shared: &'a Shared,
+    counters: &mut Counters,
+    frame: &(impl Frame + ?Sized),
+    now: Ticks,
+    random: impl Fn() -> u32,
+) -> (Decision, Option<&'a FlowSlot>) {
+    let outcome = decide(shared, counters, frame, now, random);
+    (outcome.decision(shared, now), outcome.timed)
 }

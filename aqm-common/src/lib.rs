@@ -4,16 +4,20 @@
 #![no_std]
 #![cfg_attr(target_arch = "bpf", feature(core_intrinsics), allow(internal_features))]
 
+pub mod accounts;
 pub mod curve;
 pub mod decision;
 pub mod ecn;
 pub mod fixed;
 pub mod flows;
+pub mod isolation;
+pub mod lanes;
 pub mod maps;
 pub mod packet;
 pub mod plan;
 pub mod queue;
 mod segments;
+#[doc(hidden)]
 pub mod shortcut;
 pub mod spacing;
 pub mod summary;

@@ -1,8 +1,16 @@
 //! The values of the BPF maps.
 
 use crate::{
-    flows::FlowTable, plan::Plan, queue::QueueModel, spacing::SignalMemory, summary::Summary,
-    trace::TraceGate, word::Word,
+    accounts::Accounts,
+    flows::FlowTable,
+    lanes::Lanes,
+    plan::Plan,
+    queue::QueueModel,
+    spacing::SignalMemory,
+    summary::Summary,
+    trace::TraceGate,
+    verdict::{Reason, Verdict},
+    word::Word,
 };
 use bytemuck::{Pod, Zeroable};
 use core::cell::UnsafeCell;
@@ -17,7 +25,9 @@ pub struct Shared {
     pub queue: QueueModel,
     pub virtual_queue: QueueModel,
     pub signals: SignalMemory,
-    _rest_of_cache_line: [u64; 4],
+    pub lanes: Lanes,
+    _rest_of_cache_line: [u64; 2],
+    pub accounts: Accounts,
     pub trace: TraceGate,
     /// Never written; see `Headers::blurred`.
     pub zero: Word,
@@ -90,9 +100,51 @@ pub struct Counters {
     pub dropped: u64,
     /// Those of the drops that the ceiling caused.
     pub overload_drops: u64,
+    /// Those of the arrivals that policing dropped.
+    pub policed_data: Tally,
+    pub policed_small: Tally,
+    /// Packets of light and young flows.
+    pub light: u64,
 }
 
+const COUNTS: usize = size_of::<Counters>() / 8;
+
 impl Counters {
+    #[inline(always)]
+    pub(crate) fn arrivals_like(&mut self, packet: Summary) -> &mut Tally {
+        if packet.is_data() { &mut self.data } else { &mut self.small }
+    }
+
+    #[inline(always)]
+    pub(crate) fn note(&mut self, packet: Summary, verdict: Verdict, reason: Reason) {
+        let segments = u64::from(packet.segments);
+        match verdict {
+            Verdict::Pass => {}
+            Verdict::Mark => self.marked += segments,
+            Verdict::Drop => self.dropped += segments,
+        }
+        match reason {
+            Reason::Light | Reason::Young => self.light += segments,
+            Reason::Overload => self.overload_drops += segments,
+            Reason::Policed if packet.is_data() => self.policed_data.add(packet),
+            Reason::Policed => self.policed_small.add(packet),
+            _ => {}
+        }
+    }
+
+    pub const fn policed(&self) -> u64 {
+        self.policed_data.segments + self.policed_small.segments
+    }
+
+    /// As if the packets that policing dropped had never come. They are no business of the law's.
+    #[must_use]
+    pub fn without_policed(self) -> Self {
+        let (data, small, dropped) = (self.policed_data, self.policed_small, self.policed());
+        let policed =
+            Self { data, small, dropped, policed_data: data, policed_small: small, ..Self::default() };
+        self.zip(policed, u64::saturating_sub)
+    }
+
     pub const fn segments(&self) -> u64 {
         self.data.segments + self.small.segments
     }
@@ -109,7 +161,9 @@ impl Counters {
     /// Combines two sets of counters, field by field.
     #[must_use]
     pub fn zip(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
-        let (left, right): ([u64; 7], [u64; 7]) = (bytemuck::cast(self), bytemuck::cast(other));
-        bytemuck::cast::<[u64; 7], Self>(core::array::from_fn(|index| combine(left[index], right[index])))
+        let (left, right): ([u64; COUNTS], [u64; COUNTS]) = (bytemuck::cast(self), bytemuck::cast(other));
+        bytemuck::cast::<[u64; COUNTS], Self>(core::array::from_fn(|index| {
+            combine(left[index], right[index])
+        }))
     }
 }

@@ -22,6 +22,9 @@ const ROUTING: u8 = 43;
 const DESTINATION_OPTIONS: u8 = 60;
 const MAX_EXTENSION_HEADERS: usize = 4;
 
+/// The first four bytes of a WireGuard packet that carries data.
+const WIREGUARD_DATA: u32 = u32::from_ne_bytes([4, 0, 0, 0]);
+
 pub const TCP_SYN: u8 = 0x02;
 pub const TCP_CWR: u8 = 0x80;
 /// The ninth flag, which only Accurate ECN uses.
@@ -45,6 +48,13 @@ pub trait Frame {
     }
 
     fn priority(&self) -> u32 {
+        0
+    }
+
+    fn set_priority(&self, _priority: u32) {}
+
+    /// The flow hash that the kernel keeps with the packet; zero if none.
+    fn kept_hash(&self) -> u32 {
         0
     }
 
@@ -196,6 +206,10 @@ impl Headers {
         } else if self.protocol == u32::from(UDP) {
             self.ports = read::<PLAIN, u32>(frame, offset)?;
             self.payload_offset += 8;
+            // WireGuard keeps the hash of the flow inside, so that qdiscs can tell those flows apart.
+            if read::<PLAIN, u32>(frame, offset + 8) == Some(WIREGUARD_DATA) {
+                self.addresses ^= frame.kept_hash();
+            }
         } else if PLAIN {
             return None;
         }
@@ -218,6 +232,18 @@ impl Headers {
             tcp_flags: self.tcp_flags ^ zero,
             tcp_sequence: self.tcp_sequence ^ zero,
         }
+    }
+
+    /// Source, then destination, as on the wire: two words for IPv4, eight for IPv6.
+    #[inline(always)]
+    pub(crate) fn read_addresses(&self, frame: &(impl Frame + ?Sized)) -> [u32; 8] {
+        let offset = self.network_offset as usize;
+        let addresses = match self.version {
+            4 => frame.read(offset + 12).map(|[from, to]: [u32; 2]| [from, to, 0, 0, 0, 0, 0, 0]),
+            6 => frame.read(offset + 8),
+            _ => None,
+        };
+        addresses.unwrap_or([0; 8])
     }
 
     /// A hash of addresses and ports.

@@ -1,6 +1,7 @@
 //! The plan: everything that the daemon tells the packet path, once a period.
 
 use crate::{
+    accounts::Terms,
     curve::{Curve, Segment},
     fixed::{ByteTime, Probability, Ticks},
     spacing::Spacing,
@@ -34,6 +35,31 @@ pub struct Plan {
     /// If not zero, a longer frame is taken for a GSO packet with segments of this length.
     pub max_frame: u32,
     pub reserved: u32,
+    /// In force if the flags have `ACCOUNTS`.
+    pub isolation: Isolation,
+}
+
+/// The marks that `isolation` goes by.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Isolation {
+    /// Those of a flow that the daemon has not judged yet.
+    pub first_terms: Terms,
+    /// A flow is young for this many bytes, while the budget is less than `young_burst` ahead of the clock.
+    pub young_bytes: u64,
+    pub young_burst: Ticks,
+    /// A heavy flow with more debt than this may be signalled.
+    pub exposing_debt: Ticks,
+    /// After a signal, debt is held to `resting_debt` for `rest`.
+    pub resting_debt: Ticks,
+    pub rest: Ticks,
+    /// The most debt that a flow can have. A light flow with this much is heavy, and a policed one is dropped.
+    pub credit: Ticks,
+    /// From a `long` backlog on, policed flows get nothing. From a `deep` one on, no heavy flow is spared.
+    pub long: Ticks,
+    pub deep: Ticks,
+    /// How far the queue model may be off.
+    pub doubt: Ticks,
 }
 
 impl Plan {
@@ -67,6 +93,10 @@ impl Flags {
     pub const SIGNAL_SMALL: Self = Self(4);
     /// Packets do not really wait in the modelled queue.
     pub const NO_REAL_QUEUE: Self = Self(8);
+    /// Flows have accounts, and the plan's `isolation` is in force.
+    pub const ACCOUNTS: Self = Self(16);
+    /// The queue has lanes, which the packets' priority picks.
+    pub const LANES: Self = Self(32);
 
     #[inline(always)]
     pub const fn has(self, flag: Self) -> bool {

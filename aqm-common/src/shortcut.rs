@@ -1,54 +1,24 @@
-//! The short way for most packets: ordinary ones that come at a moment when no signal is due.
-//!
-//! It does just what `decision::process` does for them. But it needs no verdict and no reason, so its
-//! values stay in BPF's ten registers, and it takes far fewer instructions.
+//! Kept for callers of release 0.1.0. The packet path does not use it.
 
 use crate::{
-    decision::Verdict,
+    decision::decide,
     fixed::Ticks,
     maps::{Counters, Shared},
     packet::Frame,
-    plan::{Flags, Plan},
-    summary::{SMALL_FRAME, Summary},
+    plan::Flags,
+    summary::Summary,
 };
 
-/// Passes the frame and accounts for it. If it returns false it has changed nothing.
-#[inline(always)]
+/// Passes the frame and accounts for it if no signal can be due. If it returns false it has changed nothing.
 pub fn try_pass(shared: &Shared, counters: &mut Counters, frame: &(impl Frame + ?Sized), now: Ticks) -> bool {
-    let (plan, _) = shared.plans.current();
-    if !is_sure_to_pass(shared, plan, frame, now) {
-        return false;
+    let (plan, backlog) = (shared.plans.current().0, shared.queue.backlog(now));
+    let is_quiet = !plan.flags.has(Flags::ACCOUNTS)
+        && !plan.has_virtual_queue()
+        && backlog < plan.ceiling.start
+        && shared.signals.is_quiet(&plan.spacing, plan.curve.at(backlog), now)
+        && !shared.flows.slot_for(Summary::of(frame, plan, 0)).awaits_answer();
+    if is_quiet {
+        decide(shared, counters, frame, now, || 0);
     }
-    let Some(packet) = Summary::of_plain(frame, plan) else {
-        return false;
-    };
-    if packet.is_data() {
-        let slot = shared.flows.slot_for(packet);
-        if slot.awaits_answer() {
-            return false;
-        }
-        slot.count(packet);
-        counters.data.add(packet);
-    } else {
-        counters.small.add(packet);
-    }
-    shared.queue.admit(now, plan.byte_time.of(packet.bytes));
-    true
-}
-
-/// Whether the frame would now enter the one queue unsignalled and untraced, whatever its headers say.
-#[inline(always)]
-fn is_sure_to_pass(shared: &Shared, plan: &Plan, frame: &(impl Frame + ?Sized), now: Ticks) -> bool {
-    if now >= plan.expires
-        || plan.class.handle != 0
-        || plan.has_virtual_queue()
-        || shared.trace.wants(Verdict::Pass.bit())
-    {
-        return false;
-    }
-    let backlog = shared.queue.backlog(now);
-    backlog < plan.ceiling.start
-        && (backlog < plan.floor
-            || (frame.bytes() <= SMALL_FRAME && !plan.flags.has(Flags::SIGNAL_SMALL))
-            || shared.signals.is_quiet(&plan.spacing, plan.curve.at(backlog), now))
+    is_quiet
 }

@@ -3,7 +3,7 @@
 
 use crate::{
     ecn::NOT_ECT,
-    packet::{Frame, Headers, TCP_SYN},
+    packet::{Frame, Headers, TCP, TCP_SYN},
     plan::Plan,
     segments,
 };
@@ -23,7 +23,13 @@ pub struct Summary {
 const IP: u32 = 1;
 const DATA: u32 = 2;
 const ECN_CAPABLE: u32 = 4;
-const FLAGS: u32 = 7;
+const IS_TCP: u32 = 8;
+const FLAGS: u32 = 15;
+
+/// See `Summary::kind`.
+pub const KINDS: usize = 4;
+/// The packets of calls and games are no longer than this.
+const THIN_BYTES: u32 = 512;
 
 impl Summary {
     /// `zero` is for `Headers::blurred`.
@@ -57,6 +63,7 @@ impl Summary {
         } else {
             let is_data = length > SMALL_FRAME && headers.tcp_flags & u32::from(TCP_SYN) == 0;
             let kind = if is_data { IP | DATA } else { IP };
+            let kind = if headers.protocol == u32::from(TCP) { kind | IS_TCP } else { kind };
             headers.flow() & !FLAGS | kind | if headers.ecn == NOT_ECT { 0 } else { ECN_CAPABLE }
         };
         Self { flow_and_flags, segments: 1, bytes: plan.on_wire(length) }
@@ -66,6 +73,12 @@ impl Summary {
     #[inline(always)]
     pub fn flow(self) -> u32 {
         self.flow_and_flags | FLAGS
+    }
+
+    /// TCP or not, and short or long: handshakes, lookups and calls, and the data of TCP and of QUIC.
+    #[inline(always)]
+    pub(crate) fn kind(self) -> usize {
+        (self.flow_and_flags & IS_TCP != 0) as usize * 2 + (self.bytes > THIN_BYTES) as usize
     }
 
     /// False for link control, neighbour discovery and whatever is unknown or cut short.

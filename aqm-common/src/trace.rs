@@ -68,19 +68,13 @@ impl TraceRecord {
         plan: &Plan,
         now: Ticks,
     ) -> Self {
-        let offset = headers.network_offset as usize;
-        let addresses = match headers.version {
-            4 => frame.read(offset + 12).map(|[from, to]: [u32; 2]| [from, to, 0, 0, 0, 0, 0, 0]),
-            6 => frame.read(offset + 8),
-            _ => None,
-        };
         Self {
             time: now,
             backlog: decision.backlog,
             packet_time: plan.packet_time,
             p: decision.p,
             bytes: frame.bytes(),
-            addresses: addresses.unwrap_or([0; 8]),
+            addresses: headers.read_addresses(frame),
             ports: headers.ports,
             verdict: decision.verdict as u8,
             reason: decision.reason as u8,

@@ -33,12 +33,29 @@ pub enum Reason {
     Control,
     OtherClass,
     NoPlan,
+    /// These four are isolation's.
+    Light,
+    Young,
+    BelowShare,
+    Policed,
 }
 
 impl Reason {
     /// In the order of the variants.
-    pub const NAMES: [&str; 8] =
-        ["law", "not-ect", "overload", "queue-short", "small", "control", "other-class", "no-plan"];
+    pub const NAMES: [&str; 12] = [
+        "law",
+        "not-ect",
+        "overload",
+        "queue-short",
+        "small",
+        "control",
+        "other-class",
+        "no-plan",
+        "light",
+        "young",
+        "below-share",
+        "policed",
+    ];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -76,6 +76,17 @@ impl Frame for SocketBuffer {
     }
 
     #[inline(always)]
+    fn set_priority(&self, priority: u32) {
+        // SAFETY: the context is valid while the program runs, and TC programs may write this field.
+        unsafe { (&raw mut (*self.0).priority).write_volatile(priority) };
+    }
+
+    #[inline(always)]
+    fn kept_hash(&self) -> u32 {
+        self.fields().hash
+    }
+
+    #[inline(always)]
     fn socket_rtt(&self) -> Option<u32> {
         // A bridged packet can still carry the socket of a container; its drops are not reported back.
         if self.fields().ingress_ifindex != 0 {

@@ -2,12 +2,11 @@
 
 use crate::frames::{HookFrame, SocketBuffer, XdpBuffer};
 use aqm_common::{
-    decision::{Verdict, process},
+    decision::{Outcome, Verdict, decide},
     ecn::with_ce,
     fixed::Ticks,
     maps::{Counters, Shared},
     packet::Headers,
-    shortcut,
     trace::TraceRecord,
     word::Word,
 };
@@ -53,33 +52,31 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     };
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
-    if shortcut::try_pass(shared, counters, &frame, now) {
-        F::PASS
-    } else {
-        decide(shared, counters, frame, now)
-    }
+    // SAFETY: the helper has no preconditions.
+    let outcome = decide(shared, counters, &frame, now, || unsafe { bpf_get_prandom_u32() });
+    let is_done = outcome.verdict == Verdict::Pass
+        && outcome.timed.is_none()
+        && !shared.accounts.get(outcome.account).wants_name()
+        && !shared.trace.wants(Verdict::Pass.bit());
+    if is_done { F::PASS } else { finish(shared, &frame, &outcome, now) }
 }
 
-/// A function of its own, so that it takes no registers from the shortcut.
-#[inline(never)]
-fn decide<F: HookFrame>(shared: &Shared, counters: &mut Counters, frame: F, now: Ticks) -> i32 {
-    let frame = &frame;
-    // SAFETY: the helper has no preconditions.
-    let (decision, timed) = process(shared, counters, frame, now, || unsafe { bpf_get_prandom_u32() });
-    if decision.verdict == Verdict::Pass && timed.is_none() && !shared.trace.wants(Verdict::Pass.bit()) {
-        return F::PASS;
-    }
-
-    // The few packets that get here are parsed in full. As in `Headers::blurred`, the verifier checks
-    // this once, not once for each verdict.
+/// The work that needs all the headers, which few packets get to.
+#[inline(always)]
+fn finish<F: HookFrame>(shared: &Shared, frame: &F, outcome: &Outcome<'_>, now: Ticks) -> i32 {
+    // As in `Headers::blurred`, the verifier checks this once, not once for each verdict.
     let (plan, zero) = (shared.plans.current().0, shared.zero.get());
-    let verdict = decision.verdict.bit() ^ zero;
+    let verdict = outcome.verdict.bit() ^ zero;
     let headers = Headers::parse(frame, plan.flags).blurred(zero as u32);
-    if let Some(slot) = timed {
-        slot.time_signal(frame, &headers, verdict, now, plan.wait(decision.backlog));
+    if let Some(slot) = outcome.timed {
+        slot.time_signal(frame, &headers, verdict, now, plan.wait(outcome.backlog));
+    }
+    let account = shared.accounts.get(outcome.account);
+    if account.wants_name() {
+        account.note_name(frame, &headers);
     }
     if shared.trace.wants(verdict) && shared.trace.admits(now) {
-        aqm_log(&TraceRecord::new(frame, &headers, &decision, plan, now));
+        aqm_log(&TraceRecord::new(frame, &headers, &outcome.decision(shared, now), plan, now));
     }
     if verdict == Verdict::Mark.bit()
         && let Some(header) = with_ce(frame, &headers)

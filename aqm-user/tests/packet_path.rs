@@ -9,7 +9,6 @@ use aqm_common::{
     maps::{Counters, Shared},
     packet::Headers,
     plan::{ClassFilter, Flags, Plan},
-    shortcut,
 };
 use aqm_user::{
     kernel::{self, hook::Hook},
@@ -187,62 +186,6 @@ fn the_loaded_programs_agree_with_the_host_build() {
         assert!(flow_counts(loaded.program.shared()).eq(flow_counts(&host)));
         assert!(counters.marked > 100 && counters.dropped > 100 && counters.passed() > 100, "{counters:?}");
     }
-}
-
-#[test]
-fn the_shortcut_changes_no_outcome() {
-    let mut random = fastrand::Rng::with_seed(11);
-    let sloped =
-        |spread: Spread| Policy { spread, ..Shape::line(Line::through(Packets(5.0), 0.0, 0.02)).into() };
-    let sliding = || sloped(Spread::Sliding(Seconds(0.1)));
-    // A full packet takes 0.8 ms.
-    let at_rate = |policy: Policy| plan(policy, Rate(10e6));
-    let ceiling = Some(Ceiling { start: Packets(3.0), end: Packets(9.0) });
-    let plans = [
-        at_rate(sliding()),
-        at_rate(sloped(Spread::Counted)),
-        at_rate(sloped(Spread::Random)),
-        at_rate(Policy { ceiling, ..sliding() }),
-        at_rate(Policy { virtual_capacity: Some(PacketRate(900.0)), ..sliding() }),
-        Plan { floor: Seconds(0.01).ticks(), ..at_rate(Shape::flat(1.0).into()) },
-        Plan { expires: Ticks(0), ..at_rate(sliding()) },
-        Plan { class: ClassFilter { handle: 0x1_0010, takes_unnamed: 0 }, ..at_rate(sliding()) },
-    ];
-    let (short, long) = (Box::new(Shared::zeroed()), Box::new(Shared::zeroed()));
-    let (mut short_counters, mut long_counters) = (Counters::default(), Counters::default());
-    let (mut now, mut taken) = (Ticks(0), 0);
-    for index in 0..50_000 {
-        if index % 100 == 0 {
-            let mut plan = Plan { overhead: random.u32(0..50), ..plans[random.usize(..plans.len())] };
-            plan.flags = plan.flags.with(Flags::SIGNAL_SMALL, random.bool());
-            // SAFETY: this thread is the only one that knows of the two.
-            [&short, &long].into_iter().for_each(|shared| unsafe { shared.plans.publish(&plan) });
-        }
-        let (tos, draw) = (random.u8(..), random.u32(..));
-        let frame = match random.u8(..4) {
-            0 => framed(&random.choice(ip_packets(tos, 1)).unwrap(), random.usize(0..2), false),
-            _ => data(random.u16(1..200), tos, random.usize(60..1500)),
-        };
-        now.0 += Seconds(random.f64() * 0.0011).ticks().0;
-        let decide = |shared: &Shared, counters: &mut Counters| {
-            let (decision, timed) = process(shared, counters, &frame[..], now, || draw);
-            let headers = Headers::parse(&frame[..], Flags::zeroed());
-            timed.inspect(|slot| {
-                slot.time_signal(&frame[..], &headers, decision.verdict.bit(), now, Ticks(0))
-            });
-            (decision, timed.is_some())
-        };
-        let (expected, is_timed) = decide(&long, &mut long_counters);
-        if shortcut::try_pass(&short, &mut short_counters, &frame[..], now) {
-            assert!(expected.verdict == Verdict::Pass && !is_timed);
-            taken += 1;
-        } else {
-            assert_eq!(decide(&short, &mut short_counters), (expected, is_timed));
-        }
-        assert_eq!((short_counters, short.queue.backlog(now)), (long_counters, long.queue.backlog(now)));
-    }
-    assert!(flow_counts(&short).eq(flow_counts(&long)));
-    assert!(taken > 5000 && long_counters.marked > 500, "{taken} shortcuts, {long_counters:?}");
 }
 
 #[test]
