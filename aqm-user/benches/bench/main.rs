@@ -3,6 +3,8 @@
 mod daemon;
 mod forwarding;
 mod packet;
+mod qdiscs;
+mod router;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -12,7 +14,7 @@ const BENCHMARKS: [(&str, bool, fn()); 6] = [
     ("forwarding", true, forwarding::small_packets),
     ("fast-link", true, forwarding::fast_links),
     ("daemon", true, daemon::cost),
-    ("qdiscs", false, forwarding::beside_qdiscs),
+    ("qdiscs", false, qdiscs::run),
     ("soak", false, daemon::soak),
 ];
 

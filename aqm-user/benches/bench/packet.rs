@@ -5,9 +5,10 @@ use crate::{
     support::frames::{self, ACK, ECT_0, Loaded, TCP},
 };
 use aqm_common::{
+    accounts::{Class, Terms},
     fixed::Ticks,
     maps::{Counters, Tally},
-    plan::Plan,
+    plan::{Flags, Isolation, Plan},
 };
 use aqm_user::{
     control::{Controller, Measurement, Path},
@@ -21,14 +22,23 @@ const ROUNDS: usize = 101;
 const REPEAT: u32 = 20_000;
 
 /// What the daemon publishes for the default scheme on a full link of 100 Gbit/s.
-fn live_plan() -> Plan {
+fn live_plan(isolates: bool) -> Plan {
     let path = Path { capacity: Rate(100e9), max_frame_bytes: 1514, queue_is_virtual: false };
     let mut controller = Controller::new(&Tuning::default(), path).unwrap();
     let arrivals = Counters { data: Tally { segments: 82_563, bytes: 125_000_000 }, ..Counters::default() };
     let (flows, rtt, backlog) = (Some(FlowCount(1000.0)), Some(Seconds(0.02)), Seconds(0.005).ticks());
     let measured =
         Measurement { path, elapsed: Seconds(0.01), arrivals, backlog, overflowed: false, flows, rtt };
-    Plan { expires: Ticks(u64::MAX), ..(0..100).map(|_| controller.tick(&measured)).last().unwrap() }
+    let plan = (0..100).map(|_| controller.tick(&measured)).last().unwrap();
+    // One heavy flow that is always in debt, so that every packet takes the longest way: up to the law.
+    let isolation = Isolation {
+        first_terms: Terms::new(Class::New, Rate(1e9).byte_time(), false),
+        credit: Seconds(0.04).ticks(),
+        deep: Seconds(0.03).ticks(),
+        ..plan.isolation
+    };
+    let flags = plan.flags.with(Flags::ACCOUNTS, isolates).with(Flags::LANES, isolates);
+    Plan { expires: Ticks(u64::MAX), flags, isolation, ..plan }
 }
 
 /// Each round times both programs one after the other, so that both see the same machine.
@@ -53,7 +63,7 @@ fn compare(
     let [floor, ours] =
         [median(rounds.iter().map(|round| round.0)), median(rounds.iter().map(|round| round.1))];
     println!(
-        "  {label:<28} {ours:>4} ns against {floor} ns: {:.2}",
+        "  {label:<32} {ours:>4} ns against {floor} ns: {:.2}",
         median(rounds.iter().map(|(floor, ours)| ours / floor))
     );
 }
@@ -66,7 +76,7 @@ pub fn run() {
     let options = || TestRunOptions { data_in: Some(&ipv4), repeat: REPEAT, ..TestRunOptions::new() };
     let mut baseline = || program.test_run(options()).unwrap().duration.as_nanos() as f64;
     for hook in [Hook::Egress, Hook::Xdp] {
-        let mut loaded = Loaded::new(hook, &live_plan());
+        let mut loaded = Loaded::new(hook, &live_plan(true));
         let program = &mut loaded.program;
         let info =
             if hook == Hook::Xdp { program.xdp().unwrap().info() } else { program.tc().unwrap().info() }
@@ -74,13 +84,16 @@ pub fn run() {
         let (size, verified) =
             (info.size_translated().unwrap_or(0) / 8, info.verified_instruction_count().unwrap_or(0));
         println!("{hook}: {size} instructions, of which the verifier walked {verified}");
-        for (label, frame, backlog) in [
-            ("IPv4, short queue", &ipv4, 0.0),
-            ("IPv4, queue above the target", &ipv4, 0.008),
-            ("IPv6, queue above the target", &ipv6, 0.008),
-            ("ACK", &frames::data(1, 0, 66), 0.008),
+        for (label, frame, backlog, isolates) in [
+            ("IPv4, short queue", &ipv4, 0.0, true),
+            ("IPv4, signals due", &ipv4, 0.008, true),
+            ("IPv6, signals due", &ipv6, 0.008, true),
+            ("ACK", &frames::data(1, 0, 66), 0.008, true),
+            ("IPv4, signals due, no isolation", &ipv4, 0.008, false),
         ] {
+            loaded.program.publish(&live_plan(isolates));
             compare(&mut loaded, label, frame, Seconds(backlog), &mut baseline);
         }
+        println!("  {} packets were marked", loaded.program.counters().unwrap().marked);
     }
 }

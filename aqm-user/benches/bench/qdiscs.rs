@@ -1,0 +1,78 @@
+//! The instructions for a forwarded packet while a queue stands and signals are due, beside the
+//! kernel's qdiscs. For the guest, which has those, and whose nanoseconds are instructions.
+
+use crate::{
+    router::Router,
+    support::{require_guest, sleep},
+};
+use std::time::Instant;
+
+const SHAPER: &str =
+    "qdisc add dev eth0 root handle 1: tbf rate 200mbit burst 50000 limit 9m\nqdisc add dev eth0 parent 1:1";
+const FLOWS: u8 = 8;
+const PACKET_BYTES: usize = 1000;
+/// A burst takes the link 16 ms, and the next comes just after it has left.
+const BURST: usize = 400;
+const ROUND_SECONDS: f64 = 0.0162;
+const ROUNDS: u32 = 50;
+
+fn idle_nanos() -> f64 {
+    let timers = std::fs::read_to_string("/proc/timer_list").unwrap();
+    timers
+        .lines()
+        .find(|line| line.contains(".idle_sleeptime"))
+        .unwrap()
+        .split_whitespace()
+        .nth(2)
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+/// All that the CPU does, the daemon too, for each packet that arrives.
+fn cost(router: &Router) -> f64 {
+    let (socket, packets) =
+        (router.socket(), (1..=FLOWS).map(|port| Router::packet(port, PACKET_BYTES)).collect::<Vec<_>>());
+    let spell = || {
+        let (arrived, idle, start) = (router.arrived(), idle_nanos(), Instant::now());
+        for round in 1..=ROUNDS {
+            packets.iter().cycle().take(BURST).for_each(|packet| drop(socket.send(packet)));
+            sleep((f64::from(round) * ROUND_SECONDS - start.elapsed().as_secs_f64()).max(0.0));
+        }
+        (start.elapsed().as_nanos() as f64 - (idle_nanos() - idle)) / (router.arrived() - arrived) as f64
+    };
+    spell();
+    spell()
+}
+
+pub fn run() {
+    require_guest();
+    let with = |qdiscs: &str| {
+        let router = Router::new();
+        router.rig.tc(qdiscs);
+        router
+    };
+    let plain = format!("{SHAPER} pfifo limit 9000");
+    let fifo = cost(&with(&plain));
+    println!("{fifo:.0} instructions for each packet with a tbf and a pfifo, and beyond that:");
+    let report = |name: &str, router: &Router| println!("  {name}: {:+.0}", cost(router) - fifo);
+
+    let router = with(&plain);
+    let floor = router.attach_floor();
+    report("floor program", &router);
+    drop(floor);
+    for mode in ["hosts", "off"] {
+        let router = Router::new();
+        let running = router.rig.attach(&format!("eth0 --rate 200mbit --isolate {mode}"));
+        report(&format!("aqm --isolate {mode}"), &router);
+        let status = running.status();
+        println!(
+            "    {} packets passed, {} marked and {} dropped",
+            status.passed, status.marked, status.dropped
+        );
+    }
+    report("pie", &with(&format!("{SHAPER} pie target 5ms ecn")));
+    report("fq_codel", &with(&format!("{SHAPER} fq_codel")));
+    report("cake, under the tbf", &with(&format!("{SHAPER} cake")));
+    report("cake, with its own shaper", &with("qdisc add dev eth0 root cake bandwidth 200mbit"));
+}
