@@ -1,5 +1,6 @@
 //! The settings that `attach`, `switch`, `tune`, `replay` and `sim` share.
 
+pub use crate::isolation::Isolate;
 use crate::{
     bad_usage,
     kernel::{bottleneck::Wishes, qdisc::Handle},
@@ -24,6 +25,10 @@ pub struct Tuning {
     /// The rate to shape to: a little below that of the slowest link ahead
     #[arg(long, value_name = "95mbit", allow_hyphen_values = true)]
     pub rate: Option<Rate>,
+    /// Between whom the link is shared [default: hosts for vs-adaptive, off for the other laws]
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub isolate: Option<Isolate>,
     /// The size of the packets that laws count in [default: the measured mean]
     #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(20..=65535))]
     pub packet_size: Option<u32>,
@@ -67,6 +72,7 @@ impl Tuning {
             scheme: newer.scheme.clone().or_else(|| self.scheme.clone()),
             target: newer.target.or(self.target),
             rate: newer.rate.or(self.rate),
+            isolate: newer.isolate.or(self.isolate),
             packet_size: newer.packet_size.or(self.packet_size),
             period: newer.period.or(self.period),
             flows: newer.flows.or(self.flows),
@@ -80,6 +86,15 @@ impl Tuning {
 
     pub fn scheme_name(&self) -> &str {
         self.scheme.as_deref().unwrap_or(laws::DEFAULT_SCHEME)
+    }
+
+    /// The papers' laws run as published unless they are told otherwise.
+    pub fn isolation(&self) -> Isolate {
+        self.isolate.unwrap_or(if self.scheme_name() == laws::DEFAULT_SCHEME {
+            Isolate::Hosts
+        } else {
+            Isolate::Off
+        })
     }
 
     pub fn period(&self) -> Seconds {

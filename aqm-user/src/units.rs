@@ -36,7 +36,7 @@ fn quantity(text: &str) -> Option<(f64, String)> {
 }
 
 /// Bits a second.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Rate(pub f64);
 
 impl Rate {

@@ -21,13 +21,14 @@ pub const fn need(package: &'static str, provides: &'static str) -> Need {
 }
 
 pub const IPROUTE: Need = need("iproute2", "tc");
-const TEST_TOOLS: [Need; 8] = [
+const TEST_TOOLS: [Need; 9] = [
     IPROUTE,
     need("iperf3", "iperf3"),
     need("tcpdump", "tcpdump"),
     need("nftables", "nft"),
     need("prometheus", "promtool"),
     need("systemd", "systemd-analyze"),
+    need("wireguard-tools", "wg"),
     need("tmux", "tmux"),
     need("util-linux", "setpriv"),
 ];

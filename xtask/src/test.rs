@@ -18,7 +18,7 @@ use xshell::{Shell, cmd};
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
 const GUESTS: [(Init, &[&str]); 4] = [
     (Init::Shell, &["traffic"]),
-    (Init::Shell, &["papers"]),
+    (Init::Shell, &["papers", "fairness"]),
     (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
     (Init::Systemd, &["service"]),
 ];
@@ -64,9 +64,9 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
             command.push(format!("AQM_PACKAGE={}", package.display()));
         }
         command.push(format!("ARGUMENTS={}", filter.get(1..).unwrap_or_default().join(" ")));
-        // The guest's clock jumps while it waits for a file, so programs are read before any test starts.
+        // The programs are read first, since the guest's clock jumps while it waits for a file.
         command.push(format!("PROGRAM={}", crate::target_dir().join("debug/aqm-user").display()));
-        let script = "cat \"$@\" \"$PROGRAM\" >/dev/null; for tool in ip tc nft; do $tool -V >/dev/null; done; \
+        let script = "cat \"$@\" \"$PROGRAM\" >/dev/null; \
             for test; do \"$test\" --test-threads 1 $ARGUMENTS || failed=1; done; exit ${failed:-0}";
         command.extend(["sh", "-c", script, "sh"].map(Into::into).into_iter().chain(programs));
         jobs.push((init, command));

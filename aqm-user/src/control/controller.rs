@@ -3,11 +3,12 @@
 use super::{
     compile::{self, Scale},
     guards::{self, Guards},
-    nominal::{Estimates, nominal},
+    nominal::{Estimates, Leeway, nominal, nominal_with},
 };
 use crate::{
     bad_usage,
     estimate::{Average, traffic::Traffic},
+    isolation::Setting,
     laws::{Design, Law, Nominal, Policy, Sample, Scheme, Shape},
     tuning::Tuning,
     units::{FlowCount, PacketRate, Packets, Rate, Seconds},
@@ -58,6 +59,7 @@ pub struct Controller {
     mean_p: Average,
     /// Time through which the law has not been stepped yet, in periods.
     owed_steps: f64,
+    pub(crate) leeway: Leeway,
 }
 
 impl Controller {
@@ -85,6 +87,7 @@ impl Controller {
             guards: Guards::default(),
             mean_p: Average::default(),
             owed_steps: 1.0,
+            leeway: Leeway::default(),
         })
     }
 
@@ -117,7 +120,7 @@ impl Controller {
         let packet_bytes = self.packet_bytes(&self.tuning, path.max_frame_bytes);
         self.estimates =
             Estimates { capacity: path.capacity, packet_bytes, flows: measured.flows, rtt: measured.rtt };
-        self.link = nominal(&self.tuning, &self.estimates, path.queue_is_virtual);
+        self.link = nominal_with(&self.tuning, &self.estimates, path.queue_is_virtual, self.leeway);
         let sample = Sample {
             queue: Scale::at(self.link.capacity).packets(measured.backlog),
             arrival: PacketRate(self.traffic.bytes_per_second() / packet_bytes),
@@ -179,6 +182,18 @@ impl Controller {
 
     pub fn is_overloaded(&self) -> bool {
         self.guards.is_overloaded() || self.policy.ceiling.is_some()
+    }
+
+    pub(crate) fn isolation_setting(&self) -> Setting {
+        let (link, rtt) = (&self.link, self.link.rtt.middle());
+        Setting {
+            mode: self.tuning.isolation(),
+            capacity: self.estimates.capacity,
+            packet_time: Seconds(1.0 / link.capacity.0),
+            rtt: Seconds(rtt),
+            set_point: Seconds(self.law.set_point(link).0.max(guards::FLOOR.0) / link.capacity.0),
+            signals_per_round: self.mean_p.get() * link.window(),
+        }
     }
 
     pub(crate) fn law(&self) -> &dyn Law {

@@ -11,6 +11,9 @@ pub const ASSUMED_RTT: Seconds = Seconds(0.1);
 const DEFAULT_DELAY: Seconds = Seconds(0.005);
 /// A shorter queue runs dry whenever one ACK is late.
 const DEFAULT_MIN_PACKETS: f64 = 3.0;
+/// The queue makes room for what young flows send in this time, up to a limit.
+const YOUNG_BURSTS: Seconds = Seconds(0.2);
+const MAX_FOR_BURSTS: Seconds = Seconds(0.02);
 /// How far the estimate of the flows is taken to be off, either way.
 const FLOWS_UNCERTAINTY: f64 = 0.02;
 
@@ -23,9 +26,32 @@ pub struct Estimates {
     pub rtt: Option<Seconds>,
 }
 
+/// Why the default target may be higher. That costs nothing that people feel where light flows pass the queue.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Leeway {
+    /// The share of the link that young flows take. Their bursts come on top of the bulk flows' queue.
+    pub young_share: f64,
+}
+
+impl Leeway {
+    fn extra(self) -> Seconds {
+        Seconds((self.young_share * YOUNG_BURSTS.0).min(MAX_FOR_BURSTS.0))
+    }
+}
+
 pub fn nominal(tuning: &Tuning, estimates: &Estimates, queue_is_virtual: bool) -> Nominal {
+    nominal_with(tuning, estimates, queue_is_virtual, Leeway::default())
+}
+
+pub(super) fn nominal_with(
+    tuning: &Tuning,
+    estimates: &Estimates,
+    queue_is_virtual: bool,
+    leeway: Leeway,
+) -> Nominal {
     let capacity = PacketRate(estimates.capacity.bytes_per_second() / estimates.packet_bytes);
-    let default_target = Packets((DEFAULT_DELAY.0 * capacity.0).max(DEFAULT_MIN_PACKETS));
+    let default_target =
+        Packets((DEFAULT_DELAY.0 * capacity.0).max(DEFAULT_MIN_PACKETS) + leeway.extra().0 * capacity.0);
     let target = tuning.target.map_or(default_target, |target| target.packets(capacity));
 
     let flows = tuning.flows.and_then(Nominally::pinned).unwrap_or_else(|| {

@@ -1,6 +1,6 @@
 //! The other end of the control socket.
 
-use super::protocol::{Request, Response, Status};
+use super::protocol::{self, Request, Response, Status};
 use crate::{
     error::Usage,
     kernel::{
@@ -60,6 +60,14 @@ impl Daemon {
         (!daemon.connect().is_err_and(is_gone)).then_some(daemon)
     }
 
+    /// After a failed request: whether the daemon has gone, or does so within a second.
+    pub(crate) fn is_ending(&self) -> bool {
+        (0..20).any(|_| {
+            std::thread::sleep(Duration::from_millis(50));
+            Self::at(self.socket.clone()).is_none()
+        })
+    }
+
     fn connect(&self) -> io::Result<UnixStream> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         // The write timeout also bounds the wait for room in a frozen daemon's backlog.
@@ -104,6 +112,14 @@ impl Daemon {
 
     pub fn switch(&self, tuning: &Tuning) -> Result<Status> {
         self.ask_for_status(&Request::Switch(tuning.clone()))
+    }
+
+    /// The heaviest hosts and flows; `None` in the first second for which the daemon counts them.
+    pub fn flows(&self) -> Result<Option<protocol::Usage>> {
+        match self.ask(&Request::Flows)?.0 {
+            Response::Flows(usage) => Ok(usage),
+            other => bail!("the daemon answered {other:?}; is it of another version?"),
+        }
     }
 
     /// Lines of JSON, one event each, until the daemon exits.

@@ -77,6 +77,12 @@ fn render(status: &Status, delays: Histogram) -> Result<String> {
         ("packets_dropped", "Packets dropped early", status.dropped),
         ("overload_drops", "Those of the drops that an overload caused", status.overload_drops),
         ("queue_drops", "Packets that the qdisc itself dropped", status.queue_drops),
+        ("policed_drops", "Those of the drops that held a flow to its share", status.policed_drops),
+        (
+            "light_packets",
+            "Packets of light and young flows, which are never signalled",
+            status.light_packets,
+        ),
         ("late_ticks", "Control periods that began over a period late", status.late_ticks),
     ];
     for (name, help, value) in counters {
@@ -91,6 +97,10 @@ fn render(status: &Status, delays: Histogram) -> Result<String> {
         ("capacity_bytes_per_second", "Rate at which the queue drains", status.capacity_bps / 8.0),
         ("arrival_bytes_per_second", "Rate at which packets arrive", status.arrival_bps / 8.0),
         ("flows", "Bulk flows that the law assumes", status.flows),
+        ("light_flows", "Flows that are light", status.light_flows as f64),
+        ("heavy_flows", "Flows that are heavy and answer signals", status.heavy_flows as f64),
+        ("policed_flows", "Flows that are held to their share by drops", status.policed_flows as f64),
+        ("fast_lane", "1 while light flows pass the queue", f64::from(status.fast_lane)),
         ("rtt_seconds", "Round-trip time that the law assumes", status.rtt_ms / 1e3),
     ] {
         registry.register(name, help, ConstGauge::new(value));

@@ -15,6 +15,7 @@ mod server;
 mod sink;
 mod survey;
 pub mod trace;
+mod warden;
 
 use crate::{
     config::Options,

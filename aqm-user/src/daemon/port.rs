@@ -9,6 +9,7 @@ use crate::{
     kernel::{
         self, Hook, attachment,
         bottleneck::{Bottleneck, Queue},
+        lanes::Lanes,
         link::{Activity, Link},
         netlink::Netlink,
         program::Program,
@@ -16,7 +17,7 @@ use crate::{
         runtime_dir::{Claim, RuntimeDir},
         shaper::{self, Shaper},
     },
-    tuning::Tuning,
+    tuning::{Isolate, Tuning},
     units::Seconds,
 };
 use anyhow::{Context, Result};
@@ -37,6 +38,7 @@ pub struct Port {
     netlink: Netlink,
     runtime: RuntimeDir,
     installed: Option<Shaper>,
+    lanes: Lanes,
     _claim: Claim,
 }
 
@@ -66,6 +68,7 @@ impl Port {
             foothold: Foothold::new(hook, use_clsact, runtime),
             gauge: Gauge::default(),
             installed: None,
+            lanes: Lanes::default(),
             _claim: claim,
         };
         port.foothold.attach(program, &mut port.netlink, &port.link)?;
@@ -105,11 +108,21 @@ impl Port {
             self.installed = wanted;
             found = Bottleneck::survey(&mut self.netlink, &self.link, self.hook, tuning)?;
         }
+        match wanted {
+            Some(shaper) => {
+                self.lanes.fit(&mut self.netlink, &self.link, &shaper, tuning.isolation() != Isolate::Off)?
+            }
+            None => self.lanes = Lanes::default(),
+        }
         if (found.queue, found.shaping) != (self.bottleneck.queue, self.bottleneck.shaping) {
             self.gauge.forget_capacity();
         }
         self.bottleneck = found;
         Ok(())
+    }
+
+    pub fn has_lanes(&self) -> bool {
+        self.lanes.exist()
     }
 
     pub fn path(&self) -> Path {
@@ -160,8 +173,21 @@ impl Port {
         self.foothold.bypass().or_else(|| self.gauge.doubt().map(|doubt| doubt.to_string()))
     }
 
-    pub fn warnings(&self) -> Vec<String> {
-        self.bottleneck.warnings.iter().cloned().chain(self.gauge.warnings(&self.bottleneck)).collect()
+    pub fn warnings(&self, tuning: &Tuning) -> Vec<String> {
+        let lacks_lanes =
+            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.hook == Hook::Egress;
+        let lanes = lacks_lanes.then(|| {
+            "there is no fast lane: light flows are spared but wait in the queue; for one, give --rate on an \
+             interface that has the kernel's default qdisc"
+                .into()
+        });
+        self.bottleneck
+            .warnings
+            .iter()
+            .cloned()
+            .chain(self.gauge.warnings(&self.bottleneck))
+            .chain(lanes)
+            .collect()
     }
 
     pub fn restore(&mut self) -> Result<()> {

@@ -1,6 +1,10 @@
 //! What travels over the control socket: one line of JSON each way, and then the events of a trace.
 
-use crate::{kernel::Hook, tuning::Tuning};
+pub use crate::isolation::{FlowUsage, HostUsage, Usage};
+use crate::{
+    kernel::Hook,
+    tuning::{Isolate, Tuning},
+};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -12,14 +16,20 @@ pub enum Request {
     /// The `Verdict::bit`s wanted.
     Trace(u64),
     Detach,
+    Flows,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Response {
     Status(Box<Status>),
+    /// `None` asks the client to come back in a moment.
+    Flows(Option<Usage>),
     Accepted,
-    Refused { message: String, is_usage: bool },
+    Refused {
+        message: String,
+        is_usage: bool,
+    },
 }
 
 /// What `status --json` prints. `docs/commands.md` describes the fields.
@@ -40,6 +50,13 @@ pub struct Status {
     pub dropped: u64,
     pub overload_drops: u64,
     pub queue_drops: u64,
+    pub isolate: Isolate,
+    pub fast_lane: bool,
+    pub light_packets: u64,
+    pub policed_drops: u64,
+    pub light_flows: usize,
+    pub heavy_flows: usize,
+    pub policed_flows: usize,
     pub overloaded: bool,
     pub queue_pkts: f64,
     pub delay_ms: f64,

@@ -2,7 +2,7 @@
 
 use super::{
     control_loop::Remote,
-    protocol::{Request, Response},
+    protocol::{Request, Response, Status},
     trace::Tracer,
 };
 use crate::error::Usage;
@@ -61,9 +61,13 @@ async fn converse(mut stream: UnixStream, remote: Remote, tracer: Tracer) -> Res
     let mut line: Vec<u8> = Vec::new();
     let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
     timeout(REQUEST_PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    let status = |status: Status| Response::Status(Box::new(status));
     let answer = match serde_json::from_slice(&line) {
-        Ok(Request::Status) => remote.status().await,
-        Ok(Request::Switch(change)) => remote.retune(move |running| running.overlaid(&change)).await,
+        Ok(Request::Status) => remote.status().await.map(status),
+        Ok(Request::Flows) => remote.usage().await.map(Response::Flows),
+        Ok(Request::Switch(change)) => {
+            remote.retune(move |running| running.overlaid(&change)).await.map(status)
+        }
         Ok(Request::Trace(verdicts)) => match tracer.subscribe(verdicts) {
             Ok(mut events) => {
                 send(&mut stream, &Response::Accepted).await?;
@@ -84,10 +88,10 @@ async fn converse(mut stream: UnixStream, remote: Remote, tracer: Tracer) -> Res
         }
         Err(error) => Err(error).context("the request is malformed, or too long"),
     };
-    let response = match answer {
-        Ok(status) => Response::Status(Box::new(status)),
-        Err(error) => Response::Refused { message: format!("{error:#}"), is_usage: error.is::<Usage>() },
-    };
+    let response = answer.unwrap_or_else(|error| Response::Refused {
+        message: format!("{error:#}"),
+        is_usage: error.is::<Usage>(),
+    });
     timeout(REQUEST_PATIENCE, send(&mut stream, &response)).await?
 }
 

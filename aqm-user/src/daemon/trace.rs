@@ -2,6 +2,7 @@
 
 use super::sink::Sink;
 use crate::{
+    isolation::Endpoints,
     kernel::{
         self,
         program::{Program, SharedMap},
@@ -11,7 +12,6 @@ use crate::{
 use anyhow::{Result, ensure};
 use aqm_common::{
     decision::{Reason, Verdict},
-    packet::{TCP, UDP},
     trace::TraceRecord,
 };
 use aya_log::EbpfLogger;
@@ -19,7 +19,6 @@ use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use std::{
     fmt,
-    net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex, PoisonError},
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -188,17 +187,6 @@ pub fn verdict_mask(names: &[String]) -> u64 {
 }
 
 fn flow(record: &TraceRecord) -> String {
-    let [source, destination] = match record.version {
-        4 => [record.addresses[0], record.addresses[1]].map(|word| IpAddr::from(word.to_ne_bytes())),
-        6 => bytemuck::cast::<_, [[u8; 16]; 2]>(record.addresses).map(IpAddr::from),
-        _ => return "-".into(),
-    };
-    let [from, to] = bytemuck::cast::<_, [u16; 2]>(record.ports).map(u16::from_be);
-    match record.protocol {
-        TCP | UDP => {
-            let protocol = if record.protocol == TCP { "tcp" } else { "udp" };
-            format!("{protocol} {} > {}", SocketAddr::new(source, from), SocketAddr::new(destination, to))
-        }
-        other => format!("ip/{other} {source} > {destination}"),
-    }
+    Endpoints::from_wire(record.version.into(), record.protocol, &record.addresses, record.ports)
+        .map_or("-".into(), |endpoints| endpoints.to_string())
 }

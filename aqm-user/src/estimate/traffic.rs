@@ -12,6 +12,8 @@ const SLOW_MEMORY: Seconds = Seconds(1.0);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
+    /// All that arrives. The rest leaves out what policing drops.
+    offered: Average,
     bytes: Average,
     small_bytes: Average,
     data_bytes: Average,
@@ -26,6 +28,8 @@ impl Traffic {
     pub fn update(&mut self, arrivals: &Counters, elapsed: Seconds, capacity: PacketRate) {
         let per_second = |count: u64| count as f64 / elapsed.0.max(1e-6);
         let memory = Seconds((RATE_PACKETS / capacity.0).clamp(MIN_RATE_MEMORY.0, SLOW_MEMORY.0));
+        self.offered.update(per_second(arrivals.bytes()), elapsed, memory);
+        let arrivals = &arrivals.without_policed();
         self.bytes.update(per_second(arrivals.bytes()), elapsed, memory);
         self.small_bytes.update(
             per_second(arrivals.small.bytes),
@@ -47,6 +51,10 @@ impl Traffic {
 
     pub fn bytes_per_second(&self) -> f64 {
         self.bytes.get()
+    }
+
+    pub(crate) fn offered_bytes_per_second(&self) -> f64 {
+        self.offered.get()
     }
 
     pub fn small_bytes_per_second(&self) -> f64 {

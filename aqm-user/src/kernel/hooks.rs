@@ -26,6 +26,11 @@ impl Hook {
         }
     }
 
+    /// The direction as users name it, for an interface that faces the internet.
+    pub(crate) fn towards(self) -> &'static str {
+        if self == Self::Egress { "up" } else { "down" }
+    }
+
     pub(super) fn direction(self) -> TcAttachType {
         if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
     }

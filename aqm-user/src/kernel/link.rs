@@ -122,19 +122,19 @@ impl Link {
         if let (Some(before), Some(after)) = (before, length(netlink)?)
             && before != after
         {
-            self.set_queue_length(netlink, before)?;
+            netlink.change(queue_length_change(self.index, before), 0)?;
         }
         added
-    }
-
-    pub(crate) fn set_queue_length(&self, netlink: &mut Netlink, packets: u32) -> io::Result<()> {
-        let mut request = LinkMessage::default();
-        request.header.index = self.index;
-        request.attributes.push(LinkAttribute::TxQueueLen(packets));
-        netlink.change(RouteNetlinkMessage::SetLink(request), 0)
     }
 
     pub fn max_frame_bytes(&self) -> u32 {
         self.mtu.clamp(68, 65_536) + self.header_bytes
     }
+}
+
+pub(super) fn queue_length_change(index: u32, packets: u32) -> RouteNetlinkMessage {
+    let mut request = LinkMessage::default();
+    request.header.index = index;
+    request.attributes.push(LinkAttribute::TxQueueLen(packets));
+    RouteNetlinkMessage::SetLink(request)
 }

@@ -3,9 +3,11 @@
 pub(crate) mod attachment;
 pub mod bottleneck;
 pub(crate) mod clock;
+pub(crate) mod conntrack;
 pub mod ethtool;
 mod hooks;
 pub mod htb;
+pub(crate) mod lanes;
 pub mod link;
 pub mod netlink;
 pub mod privileges;

@@ -1,8 +1,9 @@
 //! Requests over route netlink. The kernel answers within the call that sends.
 
 use netlink_packet_core::{
-    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLM_F_REQUEST,
-    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
+    DefaultNla, Emitable, NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_MULTIPART,
+    NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
+    NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
@@ -32,7 +33,11 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::speaking(NETLINK_ROUTE)
+    }
+
+    pub(super) fn speaking(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         socket.connect(&SocketAddr::new(0, 0))?;
 
@@ -58,17 +63,40 @@ impl Netlink {
         Err(io::Error::other("the qdiscs kept changing while they were read; try again"))
     }
 
-    /// The bodies, and whether a dump was interrupted.
-    fn exchange(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<(Vec<Vec<u8>>, bool)> {
+    /// Makes all the changes in one system call, so that no signal can end us half way. The kernel
+    /// goes on after one that fails, and the first failure is returned.
+    pub(super) fn change_all(&mut self, changes: Vec<(RouteNetlinkMessage, u16)>) -> io::Result<()> {
+        let (first, count) = (self.sequence, changes.len() as u32);
+        let bytes: Vec<u8> =
+            changes.into_iter().flat_map(|(message, flags)| self.frame(message, flags | NLM_F_ACK)).collect();
+        self.socket.send(&bytes, 0)?;
+        (1..=count).try_for_each(|step| self.answers(first.wrapping_add(step), NLM_F_ACK).map(drop))
+    }
+
+    fn frame(&mut self, message: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut request = NetlinkMessage::from(message);
+        let mut request =
+            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(message));
         request.header.flags = flags | NLM_F_REQUEST;
         request.header.sequence_number = self.sequence;
         request.finalize();
         let mut bytes = vec![0; request.buffer_len()];
         request.serialize(&mut bytes);
-        self.socket.send(&bytes, 0)?;
+        bytes
+    }
 
+    /// The bodies, and whether a dump was interrupted.
+    pub(super) fn exchange(
+        &mut self,
+        message: impl NetlinkSerializable,
+        flags: u16,
+    ) -> io::Result<(Vec<Vec<u8>>, bool)> {
+        let bytes = self.frame(message, flags);
+        self.socket.send(&bytes, 0)?;
+        self.answers(self.sequence, flags)
+    }
+
+    fn answers(&mut self, sequence: u32, flags: u16) -> io::Result<(Vec<Vec<u8>>, bool)> {
         let (mut bodies, mut interrupted) = (Vec::new(), false);
         loop {
             self.buffer.clear();
@@ -84,7 +112,7 @@ impl Netlink {
                 let answer = NetlinkMessage::<Body>::deserialize(rest).map_err(io::Error::other)?;
                 rest = rest.get((answer.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
                 // What is left of a request that failed half way.
-                if answer.header.sequence_number != self.sequence {
+                if answer.header.sequence_number != sequence {
                     continue;
                 }
                 interrupted |= answer.header.flags & NLM_F_DUMP_INTR != 0;
@@ -108,6 +136,15 @@ impl Netlink {
             }
         }
     }
+}
+
+/// Attributes as the bytes of a list.
+pub(super) fn attribute_list(attributes: &[(u16, &[u8])]) -> Vec<u8> {
+    let attributes: Vec<DefaultNla> =
+        attributes.iter().map(|(kind, value)| DefaultNla::new(*kind, value.to_vec())).collect();
+    let mut bytes = vec![0; attributes.as_slice().buffer_len()];
+    attributes.as_slice().emit(&mut bytes);
+    bytes
 }
 
 /// The value of attribute `kind` in a list of attributes.

@@ -97,7 +97,7 @@ impl Node {
     }
 }
 
-fn message(index: u32, parent: Handle, handle: Handle) -> TcMessage {
+pub(super) fn message(index: u32, parent: Handle, handle: Handle) -> TcMessage {
     let mut message = TcMessage::with_index(index as i32);
     (message.header.parent, message.header.handle) = (TcHandle::from(parent.0), TcHandle::from(handle.0));
     message

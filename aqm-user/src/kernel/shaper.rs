@@ -12,7 +12,7 @@ use netlink_packet_core::DefaultNla;
 use std::io;
 
 /// The handle marks the shaper as ours, so it can be removed after a crash with no record of it.
-const OUR_HANDLE: Handle = Handle(0xa9a0_0000);
+pub(super) const OUR_HANDLE: Handle = Handle(0xa9a0_0000);
 
 const TCA_TBF_PARMS: u16 = 1;
 const TCA_TBF_RATE64: u16 = 4;

@@ -2,7 +2,14 @@
 
 mod report;
 
-use super::{claim::claim_name, port::Port, protocol::Status, sink::Sink, survey::FlowSurvey};
+use super::{
+    claim::claim_name,
+    port::Port,
+    protocol::{Status, Usage},
+    sink::Sink,
+    survey::FlowSurvey,
+    warden::{Post, Warden},
+};
 use crate::{
     config::Options,
     control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
@@ -51,10 +58,10 @@ type Command = Option<Box<dyn FnOnce(&mut ControlLoop) + Send>>;
 pub struct Remote(mpsc::Sender<Command>);
 
 impl Remote {
-    async fn call(
+    async fn call<T: Send + 'static>(
         &self,
-        call: impl FnOnce(&mut ControlLoop) -> Result<Status> + Send + 'static,
-    ) -> Result<Status> {
+        call: impl FnOnce(&mut ControlLoop) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         let _ = self.0.send(Some(Box::new(move |control| drop(reply.send(call(control))))));
         answer.await.context("the daemon is exiting")?
@@ -62,6 +69,11 @@ impl Remote {
 
     pub async fn status(&self) -> Result<Status> {
         self.call(|control| control.status()).await
+    }
+
+    /// `None` while the accounts are too fresh to show anything.
+    pub async fn usage(&self) -> Result<Option<Usage>> {
+        self.call(|control| Ok(control.warden.usage(control.controller.estimates.capacity))).await
     }
 
     /// Replaces the running settings with what `change` makes of them.
@@ -106,6 +118,7 @@ pub struct ControlLoop {
     program: Program,
     controller: Controller,
     survey: FlowSurvey,
+    warden: Warden,
     counters: Counters,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -145,6 +158,7 @@ impl ControlLoop {
             program,
             controller: Controller::new(&options.tuning, provisional_path(&options.tuning))?,
             survey: FlowSurvey::default(),
+            warden: Warden::default(),
             counters: Counters::default(),
             outputs,
             trouble: None,
@@ -291,6 +305,10 @@ impl ControlLoop {
                 model.shift(clock, -(excess as i64));
             }
         }
+        let post = Post { is_download: self.hook != Hook::Egress, has_lanes: port.has_lanes() };
+        let setting = self.controller.isolation_setting();
+        self.warden.tick(&shared.accounts, elapsed, &setting, post, &mut plan);
+        self.controller.leeway = self.warden.leeway(&setting, post);
         port.complete(&mut plan);
         // A plan that has expired signals nothing, and still says how to count.
         if port.objection().is_none() {

@@ -7,6 +7,7 @@ use crate::{
         port::Port,
         protocol::{Source, Status},
     },
+    tuning::Isolate,
     units::{Nominally, Rate},
 };
 use anyhow::Result;
@@ -42,6 +43,7 @@ impl ControlLoop {
             Some(port) if port.gauge.doubt().is_some() => "failed-open",
             Some(_) => "active",
         };
+        let [light_flows, heavy_flows, policed_flows] = self.warden.census();
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.hook,
@@ -55,6 +57,13 @@ impl ControlLoop {
             marked: counters.marked,
             dropped: counters.dropped,
             overload_drops: counters.overload_drops,
+            isolate: tuning.isolation(),
+            fast_lane: port.is_some_and(Port::has_lanes) && tuning.isolation() != Isolate::Off,
+            light_packets: counters.light,
+            policed_drops: counters.policed(),
+            light_flows,
+            heavy_flows,
+            policed_flows,
             queue_drops: self.queue_drops,
             config: self.config.as_ref().map(|path| path.to_string_lossy().into()),
             overloaded: self.controller.is_overloaded(),
@@ -66,7 +75,7 @@ impl ControlLoop {
             sliding: self.controller.law().sliding_variable(link, sample),
             observed_window: self.controller.law().observed_window(link),
             capacity_bps: estimates.capacity.0,
-            arrival_bps: traffic.bytes_per_second() * 8.0,
+            arrival_bps: traffic.offered_bytes_per_second() * 8.0,
             packet_bytes: estimates.packet_bytes,
             flows: link.flows.middle(),
             flows_source: Source::of(
@@ -79,7 +88,7 @@ impl ControlLoop {
             late_ticks: self.late_ticks,
             warnings: (self.cause_to_stand_aside().into_iter())
                 .chain(self.metrics_trouble.clone())
-                .chain(port.map(Port::warnings).unwrap_or_default())
+                .chain(port.map(|port| port.warnings(tuning)).unwrap_or_default())
                 .chain(broken)
                 .collect(),
         })

@@ -1,0 +1,38 @@
+//! A flow's addresses and ports.
+
+use aqm_common::packet::{TCP, UDP};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoints {
+    pub protocol: u8,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+}
+
+impl Endpoints {
+    /// From the fields of the packet path. `None` unless it is IP.
+    pub fn from_wire(version: u32, protocol: u8, addresses: &[u32; 8], ports: u32) -> Option<Self> {
+        let [source, destination]: [IpAddr; 2] = match version {
+            4 => [addresses[0], addresses[1]].map(|address| address.to_ne_bytes().into()),
+            6 => bytemuck::cast::<[u32; 8], [[u8; 16]; 2]>(*addresses).map(Into::into),
+            _ => return None,
+        };
+        let [from, to] = bytemuck::cast::<u32, [u16; 2]>(ports).map(u16::from_be);
+        Some(Self { protocol, source: (source, from).into(), destination: (destination, to).into() })
+    }
+}
+
+impl fmt::Display for Endpoints {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { protocol, source, destination } = self;
+        match *protocol {
+            TCP => write!(formatter, "tcp {source} > {destination}"),
+            UDP => write!(formatter, "udp {source} > {destination}"),
+            _ => write!(formatter, "ip/{protocol} {} > {}", source.ip(), destination.ip()),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Calls, pages and shares on real TCP. Runs in the guest.
+
+mod support;
+
+use aqm_user::lab::{namespace::Namespace, results::Outcome};
+use support::{Ran, experiment::experiments, load::Load, rig::Rig, sleep};
+
+/// A call, a page and `more` on a link that we shape.
+fn mixed(seconds: u32, more: &str) -> String {
+    format!(
+        "duration = '{seconds}s'\nwarmup = '6s'\nown_shapers = true\nlink = [{{ rate = '8mbit', buffer = 1000 }}]\n\
+         call = [{{}}]\npage = [{{ bytes = 20000 }}]\ncontender = [{{ name = 'vs-adaptive' }}]\n{more}"
+    )
+}
+
+fn group(host: u8, count: u32, more: &str) -> String {
+    format!("[[flows]]\nhost = {host}\ncount = {count}\nrtt = '30ms'\necn = false\n{more}\n")
+}
+
+#[track_caller]
+fn assert_unharmed(run: &Outcome) {
+    let (call, page) = (&run.experience.calls[0], &run.experience.pages[0]);
+    assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 2.0, "{call:?}");
+    // Three round trips, and 20 ms to send it.
+    assert!(page.time_p90_ms.unwrap() < 130.0 && run.figures.utilization > 0.97, "{page:?}");
+}
+
+#[test]
+fn hosts_and_unlike_senders_get_their_shares() {
+    let cubic = "cc = 'cubic'";
+    let sources = [
+        group(1, 8, cubic) + &group(2, 1, cubic),
+        group(1, 2, cubic) + &group(1, 2, "cc = 'bbr'"),
+        group(1, 2, cubic) + &group(1, 2, "cc = 'cubic'\ndscp = 8"),
+    ]
+    .map(|groups| mixed(14, &groups));
+    experiments(sources.each_ref().map(String::as_str), |groups| {
+        for (runs, shares) in groups.into_iter().zip([0.4..0.6, 0.4..0.6, 0.02..0.2]) {
+            assert_unharmed(&runs[0]);
+            assert!(shares.contains(&runs[0].experience.groups[1].share));
+        }
+    });
+}
+
+#[test]
+fn a_flood_is_held_to_one_share_and_ten_thousand_cannot_starve_tcp() {
+    let flood = |flows: u32| {
+        mixed(10, &(group(1, 4, "cc = 'cubic'") + &format!("[[flood]]\nrate = '16mbit'\nflows = {flows}")))
+    };
+    experiments([&flood(1), &flood(10_000)], |groups| {
+        for (runs, goodput) in groups.into_iter().zip([0.66, 0.4]) {
+            assert_unharmed(&runs[0]);
+            assert!(
+                runs[0].experience.goodput_up > goodput && runs[0].daemon.as_ref().unwrap().policed_drops > 0
+            );
+        }
+    });
+}
+
+#[test]
+fn flows_inside_wireguard_are_told_apart() {
+    support::require_guest();
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let shell = |namespace: &Namespace, script: &str| {
+        Ran::of(namespace.command("sh").args(["-ec", script]).current_dir(&folder)).ok()
+    };
+    shell(&rig.near, "umask 077; for end in 1 2; do wg genkey | tee $end.key | wg pubkey >$end.pub; done");
+    for (namespace, own, peer) in [(&rig.near, 1, 2), (&rig.far, 2, 1)] {
+        shell(namespace, &format!(
+            "ip link add wg0 type wireguard; ip address add 198.19.0.{own}/24 dev wg0; ip link set wg0 up
+             wg set wg0 listen-port 51820 private-key {own}.key peer $(cat {peer}.pub) allowed-ips 198.19.0.{peer} \
+             endpoint 198.18.0.{peer}:51820"
+        ));
+    }
+    let running = rig.attach("eth0 --rate 4mbit");
+    let _load = Load::start(&rig.near, &rig.far, ("198.19.0.2", 5001), 3);
+    sleep(3.0);
+    let flows = running.daemon.flows().unwrap().unwrap().flows;
+    assert_eq!(
+        flows.iter().filter(|flow| flow.flow.contains(":51820") && flow.share > 0.1).count(),
+        3,
+        "{flows:?}"
+    );
+}
