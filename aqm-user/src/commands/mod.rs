@@ -3,6 +3,7 @@
 mod demo;
 mod detach;
 mod doctor;
+mod flows;
 mod lab;
 mod manuals;
 mod output;
@@ -79,6 +80,15 @@ enum Command {
     /// Watch delay, probability and rates live, and switch schemes
     #[command(after_help = examples!("sudo aqm-user top eth0"))]
     Top(Which),
+    /// Show who is filling the link: the heaviest hosts and flows
+    #[command(after_help = examples!("sudo aqm-user flows eth0", "sudo aqm-user flows eth0 --json"))]
+    Flows {
+        #[command(flatten)]
+        daemon: Which,
+        /// One object, with lists of hosts and flows
+        #[arg(long)]
+        json: bool,
+    },
     /// Print the kernel's decisions, packet by packet
     #[command(after_help = examples!("sudo aqm-user trace eth0 --verdict mark,drop", "sudo aqm-user trace eth0 --json | head"))]
     Trace {
@@ -162,6 +172,14 @@ impl Which {
     fn daemon(&self) -> Result<Daemon> {
         Daemon::require(&self.interface, self.hook)
     }
+
+    /// The daemon of each hook that is meant; at least one.
+    fn daemons(&self) -> Result<Vec<(Hook, Daemon)>> {
+        self.daemon()?;
+        let hooks = Hook::ALL.into_iter().filter(|hook| self.hook.is_none_or(|only| only == *hook));
+        let find = |hook: Hook| Ok(Daemon::find(&self.interface, Some(hook))?.map(|daemon| (hook, daemon)));
+        hooks.map(find).filter_map(Result::transpose).collect()
+    }
 }
 
 pub fn main() -> ExitCode {
@@ -181,7 +199,8 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         }
         Command::Switch { daemon, tuning } => status::switch(out, &daemon, &tuning),
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
-        Command::Top(which) => top::run(&which.daemon()?),
+        Command::Top(which) => top::run(out, &which),
+        Command::Flows { daemon, json } => flows::run(out, &daemon, json),
         Command::Trace { daemon, json, verdict } => trace::run(out, &daemon.daemon()?, json, &verdict),
         Command::Detach { daemon, config, leftovers } => {
             detach::run(out, &daemon, config.as_deref(), leftovers)

@@ -14,18 +14,22 @@ pub fn note(line: &str) {
 
 /// Aligns the first `text_columns` to the left, and the rest to the right.
 pub fn table(out: &mut impl Write, rows: &Table, text_columns: usize) -> io::Result<()> {
+    aligned(rows, |column| column < text_columns).iter().try_for_each(|line| writeln!(out, "{line}"))
+}
+
+/// The lines of a table, with text to the left and numbers to the right.
+pub fn aligned(rows: &Table, is_text: impl Fn(usize) -> bool) -> Vec<String> {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    for row in rows {
-        let pad = |(column, text): (usize, &String)| {
-            if column < text_columns {
-                format!("{text:<0$}", width(column))
-            } else {
-                format!("{text:>0$}", width(column))
-            }
-        };
-        writeln!(out, "{}", row.iter().enumerate().map(pad).collect::<Vec<String>>().join("  ").trim_end())?;
-    }
-    Ok(())
+    let pad = |(column, text): (usize, &String)| {
+        if is_text(column) {
+            format!("{text:<0$}", width(column))
+        } else {
+            format!("{text:>0$}", width(column))
+        }
+    };
+    rows.iter()
+        .map(|row| row.iter().enumerate().map(pad).collect::<Vec<String>>().join("  ").trim_end().into())
+        .collect()
 }
 
 /// Makes a folder for results, and finds out now, not after the work, whether it can be written.

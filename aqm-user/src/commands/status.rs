@@ -5,7 +5,7 @@ use crate::{
     bad_usage,
     daemon::{client::Daemon, protocol::Status},
     kernel::{Hook, link::InterfaceName},
-    tuning::Tuning,
+    tuning::{Isolate, Tuning},
     units::Rate,
 };
 use anyhow::Result;
@@ -61,6 +61,14 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         status.p,
         if status.overloaded { "; overloaded, so dropping too" } else { "" }
     )?;
+    if status.isolate != Isolate::Off {
+        let Status { isolate, light_flows, heavy_flows, policed_flows, .. } = status;
+        let lane = if status.fast_lane { "a fast lane" } else { "no fast lane" };
+        writeln!(
+            out,
+            "  isolate   {isolate}, {lane}; {light_flows} light, {heavy_flows} heavy and {policed_flows} policed flows"
+        )?;
+    }
     writeln!(out, "  traffic   {}", status.nominal_values())?;
     writeln!(
         out,
