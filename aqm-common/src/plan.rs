@@ -62,11 +62,18 @@ pub struct Isolation {
     pub doubt: Ticks,
 }
 
+/// The bytes that ATM sends for these: cells of 53 bytes, with 48 of payload each.
+#[inline(always)]
+pub const fn in_cells(bytes: u32) -> u32 {
+    bytes.div_ceil(48) * 53
+}
+
 impl Plan {
     /// The bytes that the link sends for a frame of this length.
     #[inline(always)]
     pub fn on_wire(&self, frame_bytes: u32) -> u32 {
-        (frame_bytes + self.overhead).max(self.min_frame)
+        let framed = (frame_bytes + self.overhead).max(self.min_frame);
+        if self.flags.has(Flags::CELLS) { in_cells(framed) } else { framed }
     }
 
     #[inline(always)]
@@ -97,6 +104,10 @@ impl Flags {
     pub const ACCOUNTS: Self = Self(16);
     /// The queue has lanes, which the packets' priority picks.
     pub const LANES: Self = Self(32);
+    /// The link cuts frames into ATM cells.
+    pub const CELLS: Self = Self(64);
+    /// The law's drops take their time in the queue model, since they have crossed the slow link.
+    pub const COUNT_DROPS: Self = Self(128);
 
     #[inline(always)]
     pub const fn has(self, flag: Self) -> bool {

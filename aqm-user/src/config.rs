@@ -86,7 +86,14 @@ impl Options {
                 }
                 single => vec![format!("--{name}={}", bare(single))],
             };
-            options = options.overlaid(&parse_flags(flags).with_context(|| format!("line {line}"))?);
+            let given: Self = parse_flags(flags).with_context(|| format!("line {line}"))?;
+            if given.tuning.ptm && options.tuning.atm {
+                bad_usage!("line {line}: a line has either `atm` or `ptm`; leave one out");
+            }
+            // Within one file, a preset does not replace what is said beside it.
+            let atm = options.tuning.atm;
+            options = options.overlaid(&given);
+            options.tuning.atm |= atm;
             options.tuning.law().with_context(|| format!("line {line}"))?;
         }
         Ok(options)

@@ -20,6 +20,7 @@ pub mod daemon;
 pub mod error;
 pub mod estimate;
 pub mod fluid;
+mod framing;
 mod isolation;
 pub mod kernel;
 pub mod lab;

@@ -1,8 +1,9 @@
 //! The settings that `attach`, `switch`, `tune`, `replay` and `sim` share.
 
-pub use crate::isolation::Isolate;
+pub use crate::{framing::Preset, isolation::Isolate};
 use crate::{
     bad_usage,
+    framing::{Coding, Framing},
     kernel::{bottleneck::Wishes, qdisc::Handle},
     laws::{self, Constants, Law, Scheme},
     units::{FlowCount, Nominally, Rate, Seconds, Target},
@@ -50,6 +51,18 @@ pub struct Tuning {
     /// The least that the link sends for one packet, as for CAKE
     #[arg(long, value_name = "BYTES", visible_alias = "min-packet-size", value_parser = value_parser!(u16).range(0..=256))]
     pub mpu: Option<u16>,
+    /// The line is ADSL, which sends cells of 53 bytes with 48 of payload
+    #[arg(long, conflicts_with = "ptm")]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub atm: bool,
+    /// The line is VDSL2, which sends 65 bytes for each 64
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ptm: bool,
+    /// The line's overhead and coding, by CAKE's name for them
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub framing: Vec<Preset>,
     /// The class to manage, if the root qdisc is HTB with several leaves
     #[arg(long, value_name = "1:10")]
     pub class: Option<Handle>,
@@ -61,13 +74,16 @@ impl Tuning {
         parse_flags(flags.split_whitespace())
     }
 
-    /// These settings with those of `newer` on top. Constants belong to their scheme and go with it.
+    /// These settings with those of `newer` on top. Constants go with their scheme, and a preset of
+    /// the framing replaces all of it.
     #[must_use]
     pub fn overlaid(&self, newer: &Self) -> Self {
         let same_scheme = newer.scheme.as_deref().is_none_or(|name| name == self.scheme_name());
         let kept = self.set.iter().filter(|old| {
             same_scheme && newer.set.iter().all(|new| new.split('=').next() != old.split('=').next())
         });
+        let keeps_framing = newer.framing.is_empty();
+        let keeps_coding = keeps_framing && !newer.atm && !newer.ptm;
         Self {
             scheme: newer.scheme.clone().or_else(|| self.scheme.clone()),
             target: newer.target.or(self.target),
@@ -78,8 +94,11 @@ impl Tuning {
             flows: newer.flows.or(self.flows),
             rtt: newer.rtt.or(self.rtt),
             set: kept.chain(&newer.set).cloned().collect(),
-            overhead: newer.overhead.or(self.overhead),
-            mpu: newer.mpu.or(self.mpu),
+            overhead: newer.overhead.or(self.overhead.filter(|_| keeps_framing)),
+            mpu: newer.mpu.or(self.mpu.filter(|_| keeps_framing)),
+            atm: newer.atm || (self.atm && keeps_coding),
+            ptm: newer.ptm || (self.ptm && keeps_coding),
+            framing: if keeps_framing { &self.framing } else { &newer.framing }.clone(),
             class: newer.class.or(self.class),
         }
     }
@@ -123,8 +142,14 @@ impl Tuning {
 
 impl From<&Tuning> for Wishes {
     fn from(tuning: &Tuning) -> Self {
-        let Tuning { rate, target, overhead, mpu, class, .. } = *tuning;
-        Self { rate, target, overhead, mpu, class }
+        let (Tuning { rate, target, class, .. }, preset) = (tuning.clone(), Framing::of(&tuning.framing));
+        let coding = match (tuning.atm, tuning.ptm) {
+            (true, _) => Coding::Atm,
+            (_, true) => Coding::Ptm,
+            _ => preset.coding,
+        };
+        let framing = Framing { overhead: tuning.overhead.or(preset.overhead), mpu: tuning.mpu.or(preset.mpu), coding };
+        Self { rate, target, framing, class }
     }
 }
 

@@ -159,6 +159,7 @@ impl Port {
     /// Adds to a plan what follows from the interface.
     pub fn complete(&self, plan: &mut Plan) {
         plan.flags = plan.flags.with(Flags::NO_LINK_HEADER, self.link.header_bytes == 0);
+        plan.flags = plan.flags.with(Flags::CELLS, self.bottleneck.shaping.has_cells);
         plan.overhead = self.bottleneck.shaping.overhead.into();
         plan.min_frame = self.bottleneck.shaping.min_frame.into();
         plan.class = self.bottleneck.class_filter();

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     bad_usage,
+    framing::Framing,
     units::{PacketRate, Rate, Seconds, Target},
 };
 use anyhow::Result;
@@ -28,8 +29,7 @@ const BUFFER_TARGETS: f64 = 5.0;
 pub struct Wishes {
     pub(crate) rate: Option<Rate>,
     pub(crate) target: Option<Target>,
-    pub(crate) overhead: Option<i32>,
-    pub(crate) mpu: Option<u16>,
+    pub(crate) framing: Framing,
     pub(crate) class: Option<Handle>,
 }
 
@@ -64,10 +64,7 @@ impl Bottleneck {
     /// Looks, and changes nothing.
     pub fn survey(netlink: &mut Netlink, link: &Link, hook: Hook, wishes: impl Into<Wishes>) -> Result<Self> {
         let wishes: Wishes = wishes.into();
-        // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
-        let overhead =
-            wishes.overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16);
-        let asked = wishes.rate.map(|rate| Shaping { rate, overhead, min_frame: wishes.mpu.unwrap_or(0) });
+        let asked = wishes.rate.map(|rate| Shaping::framed(rate, wishes.framing, link));
         let found = |queue: Queue, shaping: Shaping, description: String| Self {
             queue,
             shaping,
@@ -135,10 +132,10 @@ impl Bottleneck {
                 .warnings
                 .push(format!("--rate is ignored: the {kind} qdisc sets {rate}; change that with tc"));
         }
-        if wishes.overhead.is_some() || wishes.mpu.is_some() {
+        if wishes.framing != Framing::default() {
             bottleneck
                 .warnings
-                .push("--overhead and --mpu are ignored: they apply only where --rate does".into());
+                .push("--overhead and --mpu are ignored, and so is all framing: it applies only where --rate does".into());
         }
         Ok(bottleneck)
     }

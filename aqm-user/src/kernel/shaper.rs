@@ -5,7 +5,8 @@ use super::{
     netlink::{Netlink, attribute_as},
     qdisc::{self, Handle, Node},
 };
-use crate::units::{Rate, Seconds};
+use crate::{framing::{Coding, Framing}, units::{Rate, Seconds}};
+use aqm_common::plan::in_cells;
 use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable, bytes_of};
 use netlink_packet_core::DefaultNla;
@@ -21,6 +22,7 @@ const TCA_TBF_BURST: u16 = 6;
 const TCA_TBF_PBURST: u16 = 7;
 const TCA_CAKE_BASE_RATE64: u16 = 2;
 const LINKLAYER_ETHERNET: u8 = 1;
+const LINKLAYER_ATM: u8 = 2;
 /// Two VLAN tags, which the MTU does not count.
 const TAG_BYTES: u32 = 8;
 
@@ -59,22 +61,35 @@ pub struct Shaping {
     pub rate: Rate,
     pub overhead: u16,
     pub min_frame: u16,
+    /// Each frame is cut into ATM cells.
+    pub has_cells: bool,
 }
 
 impl Shaping {
     pub fn plain(rate: Rate) -> Self {
-        Self { rate, overhead: 0, min_frame: 0 }
+        Self { rate, overhead: 0, min_frame: 0, has_cells: false }
+    }
+
+    pub(super) fn framed(rate: Rate, Framing { overhead, mpu, coding }: Framing, link: &Link) -> Self {
+        Self {
+            rate: if coding == Coding::Ptm { Rate((rate.0 * 64.0 / 65.0).round()) } else { rate },
+            // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
+            overhead: overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16),
+            min_frame: mpu.unwrap_or(0),
+            has_cells: coding == Coding::Atm,
+        }
     }
 
     /// The bytes that the link sends for frames of which only the number and the sum are known.
     pub(crate) fn on_wire(&self, bytes: u64, frames: u64) -> u64 {
-        (bytes + u64::from(self.overhead) * frames).max(u64::from(self.min_frame) * frames)
+        let framed = (bytes + u64::from(self.overhead) * frames).max(u64::from(self.min_frame) * frames);
+        if self.has_cells && frames > 0 { frames * u64::from(in_cells((framed / frames) as u32)) } else { framed }
     }
 
     /// Rates from 34 Gbit/s on do not fit the struct, and come in an attribute of their own.
     pub fn from_spec(spec: RateSpec, wide_rate: Option<u64>) -> Self {
         let rate = Rate::from_bytes_per_second(wide_rate.unwrap_or(spec.bytes_per_second.into()) as f64);
-        Self { rate, overhead: spec.overhead, min_frame: spec.mpu }
+        Self { rate, overhead: spec.overhead, min_frame: spec.mpu, has_cells: spec.link_layer == LINKLAYER_ATM }
     }
 
     pub fn of_qdisc(node: &Node) -> Option<Self> {
@@ -98,7 +113,7 @@ pub struct Shaper {
 
 impl Shaper {
     pub fn install(&self, netlink: &mut Netlink, link: &Link) -> Result<()> {
-        let Shaping { rate, overhead, min_frame } = self.shaping;
+        let Shaping { rate, overhead, min_frame, has_cells } = self.shaping;
         let bytes_per_second = rate.bytes_per_second() as u64;
         // The bucket drops every frame that is larger than itself.
         let frame = (self.max_frame_bytes + u32::from(overhead)).max(min_frame.into());
@@ -106,7 +121,7 @@ impl Shaper {
         // The bucket charges the framing once for each packet, so with framing it must get single segments.
         let longest = if self.shaping == Shaping::plain(rate) { piece } else { frame + TAG_BYTES };
         let spec = RateSpec {
-            link_layer: LINKLAYER_ETHERNET,
+            link_layer: if has_cells { LINKLAYER_ATM } else { LINKLAYER_ETHERNET },
             overhead,
             mpu: min_frame,
             bytes_per_second: u32::try_from(bytes_per_second).unwrap_or(u32::MAX),
