@@ -55,7 +55,7 @@ pub fn decide<'a>(
     }
 
     counters.note(packet, verdict, reason);
-    enqueue(shared, plan, arrival, verdict);
+    enqueue(shared, plan, arrival, verdict, reason);
     if verdict != Verdict::Pass {
         isolation::note_signal(shared.accounts.get(flow.payer), &plan.isolation, verdict, arrival);
     }
@@ -104,8 +104,9 @@ fn judge(
 
 /// Adds the packet to the models of the queue.
 #[inline(always)]
-fn enqueue(shared: &Shared, plan: &Plan, arrival: Arrival, verdict: Verdict) {
-    if verdict != Verdict::Drop {
+fn enqueue(shared: &Shared, plan: &Plan, arrival: Arrival, verdict: Verdict, reason: Reason) {
+    // Drops of a flood are never counted, or they would leave nothing for anybody else.
+    if verdict != Verdict::Drop || (reason == Reason::NotEct && plan.flags.has(Flags::COUNT_DROPS)) {
         shared.queue.admit(arrival.now, arrival.cost);
     }
     if verdict == Verdict::Pass && plan.has_virtual_queue() {

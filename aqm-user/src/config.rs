@@ -18,7 +18,7 @@ use toml::{Spanned, Value};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct Options {
-    /// Where to act; ingress and xdp manage downloads and need --rate [default: egress]
+    /// Where to act; ingress and xdp manage downloads in a virtual queue, at --rate or --download [default: egress]
     #[arg(long)]
     pub hook: Option<Hook>,
     /// Serve Prometheus metrics on this address, like 127.0.0.1:9464

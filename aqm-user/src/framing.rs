@@ -61,6 +61,10 @@ impl Framing {
             Some(Preset::BridgedPtm) => (Some(22), None, Coding::Ptm),
         };
         let tags = presets.iter().filter(|preset| **preset == Preset::EtherVlan).count().min(8) as i32;
-        Self { overhead: if tags > 0 { Some(overhead.unwrap_or(14) + 4 * tags) } else { overhead }, mpu, coding }
+        Self {
+            overhead: if tags > 0 { Some(overhead.unwrap_or(14) + 4 * tags) } else { overhead },
+            mpu,
+            coding,
+        }
     }
 }

@@ -1,6 +1,5 @@
 //! The settings that `attach`, `switch`, `tune`, `replay` and `sim` share.
 
-pub use crate::{framing::Preset, isolation::Isolate};
 use crate::{
     bad_usage,
     framing::{Coding, Framing},
@@ -8,9 +7,12 @@ use crate::{
     laws::{self, Constants, Law, Scheme},
     units::{FlowCount, Nominally, Rate, Seconds, Target},
 };
+pub use crate::{framing::Preset, isolation::Isolate};
 use anyhow::Result;
 use clap::{Args, FromArgMatches, value_parser};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use std::collections::BTreeMap;
 
 /// What is left out is measured or derived.
 #[derive(Args, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,6 +28,14 @@ pub struct Tuning {
     /// The rate to shape to: a little below that of the slowest link ahead
     #[arg(long, value_name = "95mbit", allow_hyphen_values = true)]
     pub rate: Option<Rate>,
+    /// The rate to shape uploads to; with --download, one daemon manages the whole line
+    #[arg(long, value_name = "18mbit", allow_hyphen_values = true, conflicts_with = "rate")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upload: Option<Rate>,
+    /// The rate to shape downloads to
+    #[arg(long, value_name = "95mbit", allow_hyphen_values = true, conflicts_with = "rate")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub download: Option<Rate>,
     /// Between whom the link is shared [default: hosts for vs-adaptive, off for the other laws]
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -88,6 +98,8 @@ impl Tuning {
             scheme: newer.scheme.clone().or_else(|| self.scheme.clone()),
             target: newer.target.or(self.target),
             rate: newer.rate.or(self.rate),
+            upload: newer.upload.or(self.upload),
+            download: newer.download.or(self.download),
             isolate: newer.isolate.or(self.isolate),
             packet_size: newer.packet_size.or(self.packet_size),
             period: newer.period.or(self.period),
@@ -101,6 +113,30 @@ impl Tuning {
             framing: if keeps_framing { &self.framing } else { &newer.framing }.clone(),
             class: newer.class.or(self.class),
         }
+    }
+
+    /// These settings for one direction of a line.
+    pub(crate) fn at_rate(&self, rate: Rate) -> Self {
+        Self { rate: Some(rate), upload: None, download: None, ..self.clone() }
+    }
+
+    pub(crate) fn without_rate_and_class(&self) -> Self {
+        Self { rate: None, class: None, ..self.clone() }
+    }
+
+    /// What has been given, by the names of the flags.
+    pub(crate) fn settings(&self) -> BTreeMap<String, String> {
+        fn words(value: &Value) -> String {
+            match value {
+                Value::Null => String::new(),
+                Value::String(text) => text.clone(),
+                Value::Array(items) => items.iter().map(words).collect::<Vec<String>>().join(" "),
+                other => other.to_string(),
+            }
+        }
+        let Ok(Value::Object(fields)) = serde_json::to_value(self) else { return BTreeMap::new() };
+        let pairs = fields.iter().map(|(name, value)| (name.replace('_', "-"), words(value)));
+        pairs.filter(|(_, value)| !value.is_empty()).collect()
     }
 
     pub fn scheme_name(&self) -> &str {
@@ -148,7 +184,8 @@ impl From<&Tuning> for Wishes {
             (_, true) => Coding::Ptm,
             _ => preset.coding,
         };
-        let framing = Framing { overhead: tuning.overhead.or(preset.overhead), mpu: tuning.mpu.or(preset.mpu), coding };
+        let framing =
+            Framing { overhead: tuning.overhead.or(preset.overhead), mpu: tuning.mpu.or(preset.mpu), coding };
         Self { rate, target, framing, class }
     }
 }

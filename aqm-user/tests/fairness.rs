@@ -82,3 +82,27 @@ fn flows_inside_wireguard_are_told_apart() {
         "{flows:?}"
     );
 }
+
+#[test]
+fn a_line_keeps_calls_clear_both_ways_and_shares_downloads_behind_nat() {
+    let line = |modem: &str, groups: String| {
+        format!(
+            "duration = '13s'\nwarmup = '6s'\nmodem = {{ {modem} }}\ncontender = [{{ name = 'vs-adaptive' }}]\n\
+             call = [{{ packet_size = 128 }}, {{ packet_size = 128, direction = 'down' }}]\n{groups}"
+        )
+    };
+    let down = "cc = 'cubic'\ndirection = 'down'";
+    let cable = line("up = '2mbit', down = '8mbit', nat = true", group(1, 6, down) + &group(2, 1, down));
+    let adsl = line(
+        "up = '830kbit', down = '6mbit', atm = true, overhead = 40",
+        group(1, 2, down) + &group(1, 8, "cc = 'cubic'"),
+    );
+    experiments([&cable, &adsl], |[cable, adsl]| {
+        for (run, p99_ms, goodput) in [(&cable[0], 8.0, 0.85), (&adsl[0], 25.0, 0.7)] {
+            let felt = &run.experience;
+            assert!(felt.calls.iter().all(|call| call.loss == 0.0 && call.delay_p99_ms.unwrap() < p99_ms));
+            assert!(felt.goodput_down > goodput);
+        }
+        assert!((0.4..0.6).contains(&cable[0].experience.hosts[1].share));
+    });
+}

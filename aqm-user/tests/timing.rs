@@ -17,7 +17,13 @@ const LIMITED: &str = "eth0 --rate 1mbit --scheme droptail --set limit=5";
 fn overhead_and_the_minimum_size_count_as_for_cake() {
     require_guest();
     // At 100 kbit/s. Frames of 142 bytes hold IP packets of 128.
-    for (flags, bytes) in [("", 142.0), ("--overhead 72", 200.0), ("--overhead 18 --mpu 250", 250.0)] {
+    for (flags, bytes) in [
+        ("", 142.0),
+        ("--overhead 72", 200.0),
+        ("--overhead 18 --mpu 250", 250.0),
+        ("--framing pppoe-llcsnap", 212.0),
+        ("--atm --overhead 66", 265.0),
+    ] {
         let rig = Rig::new();
         let running = rig.attach(&format!("eth0 --rate 100kbit --scheme droptail {flags}"));
         let (near, _far) = rig.sockets();

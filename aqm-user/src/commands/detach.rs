@@ -3,8 +3,8 @@
 use super::{Which, output};
 use crate::{
     config::Options,
-    daemon::client::Daemon,
-    kernel::{Hook, attachment, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
+    daemon::{self, client::Daemon},
+    kernel::{Hook, attachment, detour, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
 };
 use anyhow::{Context, Result};
 use std::{io::Write, path::Path};
@@ -30,7 +30,14 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
             daemon.detach()?;
             done.push(format!("detached from {name} ({hook})"));
         }
-        let Some(link) = Link::by_name(&mut netlink, name)? else { continue };
+        let Some(link) = Link::by_name(&mut netlink, name)? else {
+            // A detour outlives its interface.
+            let device = if hook == Hook::Ingress { detour::find_by_name(&mut netlink, name)? } else { None };
+            if attachment::remove_detour(&mut netlink, device, &runtime)? {
+                done.push(format!("cleared what a killed daemon left of {name} ({hook})"));
+            }
+            continue;
+        };
         let _claim = (runtime.claim(runtime.by_index(link.index, hook))?)
             .with_context(|| format!("a daemon on {name} is starting or following a rename; try again"))?;
         if attachment::restore(&mut netlink, &link, hook, &runtime)? {
@@ -46,8 +53,8 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
 
 /// None for a file that cannot be read: that must not keep an interface from being restored.
 fn configured_hooks(path: &Path) -> Vec<Hook> {
-    match Options::default().over_file(Some(path)) {
-        Ok(options) => vec![options.hook.unwrap_or_default()],
+    match Options::default().over_file(Some(path)).and_then(|options| daemon::hooks(&options)) {
+        Ok(hooks) => hooks,
         Err(error) => {
             output::note(&format!("warning: {error:#}"));
             Vec::new()

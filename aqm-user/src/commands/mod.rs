@@ -11,6 +11,7 @@ mod replay;
 mod schemes;
 mod sim;
 mod status;
+mod switch;
 mod top;
 mod trace;
 
@@ -36,16 +37,16 @@ macro_rules! examples {
 /// Active queue management in eBPF: keeps the queue of a link short by marking or dropping early
 #[derive(Parser)]
 #[command(name = "aqm-user", version, after_help = examples!(
-    "sudo aqm-user attach eth0 --rate 95mbit",
+    "sudo aqm-user attach eth0 --upload 18mbit --download 95mbit",
     "sudo aqm-user top eth0",
     "sudo aqm-user lab yan-steady --duration 45s"
 ))]
 enum Command {
     /// Manage the queue of an interface, in the foreground, until SIGINT or SIGTERM
     #[command(after_help = examples!(
-        "sudo aqm-user attach eth0 --rate 95mbit",
-        "sudo aqm-user attach eth0 --hook ingress --rate 475mbit",
-        "sudo aqm-user attach ppp0 --wait --rate 9500kbit --overhead 34",
+        "sudo aqm-user attach eth0 --upload 18mbit --download 95mbit",
+        "sudo aqm-user attach ppp0 --wait --upload 9500kbit --download 47mbit --framing pppoe-ptm",
+        "sudo aqm-user attach eth0 --hook xdp --rate 475mbit",
         "sudo aqm-user attach eth0 --scheme vs --target 150p --flows 80..120 --set delta=0.3"
     ))]
     Attach {
@@ -58,7 +59,7 @@ enum Command {
         options: Options,
     },
     /// Change the scheme or settings of a running daemon
-    #[command(after_help = examples!("sudo aqm-user switch eth0 --scheme pi-aw", "sudo aqm-user switch eth0 --rate 80mbit"))]
+    #[command(after_help = examples!("sudo aqm-user switch eth0 --scheme pi-aw", "sudo aqm-user switch eth0 --download 80mbit"))]
     Switch {
         #[command(flatten)]
         daemon: Which,
@@ -197,7 +198,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Attach { interface, config, options } => {
             daemon::run(&interface, &options, config.as_deref())
         }
-        Command::Switch { daemon, tuning } => status::switch(out, &daemon, &tuning),
+        Command::Switch { daemon, tuning } => switch::run(out, &daemon, &tuning),
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
         Command::Top(which) => top::run(out, &which),
         Command::Flows { daemon, json } => flows::run(out, &daemon, json),

@@ -1,11 +1,9 @@
-//! `status` and `switch`.
+//! `status`.
 
-use super::{Which, output};
 use crate::{
-    bad_usage,
     daemon::{client::Daemon, protocol::Status},
     kernel::{Hook, link::InterfaceName},
-    tuning::{Isolate, Tuning},
+    tuning::Isolate,
     units::Rate,
 };
 use anyhow::Result;
@@ -76,20 +74,4 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         status.queue_drops
     )?;
     status.warnings.iter().try_for_each(|warning| writeln!(out, "  warning   {warning}"))
-}
-
-pub fn switch(out: &mut impl Write, which: &Which, tuning: &Tuning) -> Result<()> {
-    if *tuning == Tuning::default() {
-        bad_usage!("there is nothing to switch; give --scheme or another setting");
-    }
-    let status = which.daemon()?.switch(tuning)?;
-    status.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
-    Ok(writeln!(
-        out,
-        "{} {} runs {} {}",
-        status.interface,
-        status.hook,
-        status.scheme,
-        status.constants_in_words()
-    )?)
 }

@@ -14,6 +14,12 @@ const DEFAULT_MIN_PACKETS: f64 = 3.0;
 /// The queue makes room for what young flows send in this time, up to a limit.
 const YOUNG_BURSTS: Seconds = Seconds(0.2);
 const MAX_FOR_BURSTS: Seconds = Seconds(0.02);
+/// With this many packets in its window, TCP needs to lose about one in a hundred.
+const ROOMY_WINDOW: f64 = 10.0;
+/// A lone flow keeps the link full after a loss if the queue's mean is this share of the round trip.
+const TOOTH: f64 = 0.2;
+const MAX_FOR_WINDOWS: Seconds = Seconds(0.1);
+const UNKNOWN_PATH: Seconds = Seconds(0.03);
 /// How far the estimate of the flows is taken to be off, either way.
 const FLOWS_UNCERTAINTY: f64 = 0.02;
 
@@ -31,11 +37,18 @@ pub struct Estimates {
 pub(crate) struct Leeway {
     /// The share of the link that young flows take. Their bursts come on top of the bulk flows' queue.
     pub young_share: f64,
+    /// For downloads, whose drops have crossed the line already: windows are kept large and losses few.
+    pub spares_losses: bool,
 }
 
 impl Leeway {
-    fn extra(self) -> Seconds {
-        Seconds((self.young_share * YOUNG_BURSTS.0).min(MAX_FOR_BURSTS.0))
+    fn extra(self, estimates: &Estimates, capacity: PacketRate) -> Packets {
+        let bursts = (self.young_share * YOUNG_BURSTS.0).min(MAX_FOR_BURSTS.0);
+        let (flows, rtt) =
+            (estimates.flows.unwrap_or(FlowCount(1.0)).0, estimates.rtt.unwrap_or(UNKNOWN_PATH).0);
+        let windows =
+            (ROOMY_WINDOW * flows / capacity.0 - rtt).max(TOOTH * rtt / flows).min(MAX_FOR_WINDOWS.0);
+        Packets(capacity.0 * if self.spares_losses { windows.max(bursts) } else { bursts })
     }
 }
 
@@ -50,8 +63,9 @@ pub(super) fn nominal_with(
     leeway: Leeway,
 ) -> Nominal {
     let capacity = PacketRate(estimates.capacity.bytes_per_second() / estimates.packet_bytes);
-    let default_target =
-        Packets((DEFAULT_DELAY.0 * capacity.0).max(DEFAULT_MIN_PACKETS) + leeway.extra().0 * capacity.0);
+    let default_target = Packets(
+        (DEFAULT_DELAY.0 * capacity.0).max(DEFAULT_MIN_PACKETS) + leeway.extra(estimates, capacity).0,
+    );
     let target = tuning.target.map_or(default_target, |target| target.packets(capacity));
 
     let flows = tuning.flows.and_then(Nominally::pinned).unwrap_or_else(|| {

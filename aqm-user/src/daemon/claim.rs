@@ -1,26 +1,20 @@
 //! One daemon for each hook of an interface.
 
-use crate::{
-    config::Options,
-    kernel::{
-        Hook,
-        link::{InterfaceName, Link},
-        netlink::Netlink,
-        runtime_dir::{self, Claim, RuntimeDir},
-    },
+use crate::kernel::{
+    Hook,
+    link::{InterfaceName, Link},
+    netlink::Netlink,
+    runtime_dir::{self, Claim, RuntimeDir},
 };
 use anyhow::{Context, Result};
 
 /// The interface's main name, and the sole right to its hook.
-pub fn claim(name: &InterfaceName, options: &Options) -> Result<(InterfaceName, Claim)> {
+pub fn claim(name: &InterfaceName, hook: Hook, may_wait: bool) -> Result<(InterfaceName, Claim)> {
     let mut netlink = Netlink::open()?;
-    let link = if options.wait {
-        Link::by_name(&mut netlink, name)?
-    } else {
-        Some(Link::require(&mut netlink, name)?)
-    };
+    let link =
+        if may_wait { Link::by_name(&mut netlink, name)? } else { Some(Link::require(&mut netlink, name)?) };
     let name = link.map_or_else(|| name.clone(), |link| link.name);
-    let claim = claim_name(&RuntimeDir::open()?, &name, options.hook.unwrap_or_default())?;
+    let claim = claim_name(&RuntimeDir::open()?, &name, hook)?;
     Ok((name, claim))
 }
 

@@ -114,6 +114,11 @@ impl Daemon {
         self.ask_for_status(&Request::Switch(tuning.clone()))
     }
 
+    /// Like `switch`, for both directions if the daemon has them. `rate` is still for this one.
+    pub fn switch_line(&self, tuning: &Tuning) -> Result<Status> {
+        self.ask_for_status(&Request::SwitchLine(tuning.clone()))
+    }
+
     /// The heaviest hosts and flows; `None` in the first second for which the daemon counts them.
     pub fn flows(&self) -> Result<Option<protocol::Usage>> {
         match self.ask(&Request::Flows)?.0 {

@@ -102,6 +102,8 @@ impl Gauge {
         let (elapsed, stats) = (evidence.elapsed, sample.as_ref().map(|node| node.stats).unwrap_or_default());
         let identity = |node: &Node| (node.handle, node.options.clone());
         let has_changed = self.last_sample.as_ref().map(identity) != sample.as_ref().map(identity);
+        let is_another =
+            self.last_sample.as_ref().map(|node| node.handle) != sample.as_ref().map(|node| node.handle);
         let last =
             std::mem::replace(&mut self.last_sample, sample).map(|node| node.stats).unwrap_or_default();
         let on_wire = |bytes: u64, packets: u32| bottleneck.shaping.on_wire(bytes, packets.into());
@@ -111,7 +113,7 @@ impl Gauge {
         let growth = waiting as f64 - std::mem::replace(&mut self.backlog_bytes, waiting) as f64;
         let mut drops: u64 = 0;
         // A qdisc that was made anew counts from zero again.
-        if let Some(sent) = stats.sent_bytes.checked_sub(last.sent_bytes).filter(|_| !has_changed) {
+        if let Some(sent) = stats.sent_bytes.checked_sub(last.sent_bytes).filter(|_| !is_another) {
             let packets = stats.sent_packets.wrapping_sub(last.sent_packets);
             let drained = Drained { elapsed, bytes: on_wire(sent, packets), packets: packets.into() };
             self.reader.note_sent(sent, drained.packets, elapsed);

@@ -15,12 +15,24 @@ use std::{borrow::Cow, net::SocketAddr, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
+    sync::watch,
     time::{sleep, timeout},
 };
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: u64 = 8192;
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Each direction's control loop, and its histogram of delays.
+pub type Sources = Vec<(Remote, Histogram)>;
+
+pub async fn statuses(running: &watch::Receiver<Sources>) -> Result<Vec<(Status, Histogram)>> {
+    let (sources, mut statuses) = (running.borrow().clone(), Vec::new());
+    for (remote, delays) in sources {
+        statuses.push((remote.status().await?, delays));
+    }
+    Ok(statuses)
+}
 
 pub fn delay_histogram() -> Histogram {
     Histogram::new(exponential_buckets(0.000_25, 2.0, 14))
@@ -35,28 +47,31 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// Without a listener, it tries until the address is there and free.
-pub async fn serve(address: SocketAddr, mut bound: Option<TcpListener>, remote: Remote, delays: Histogram) {
+pub async fn serve(address: SocketAddr, mut bound: Option<TcpListener>, running: watch::Receiver<Sources>) {
+    let report = |trouble: Option<String>| {
+        running.borrow().iter().for_each(|(remote, _)| remote.report_metrics_trouble(trouble.clone()))
+    };
     let listener = loop {
         match bound.take().map_or_else(|| listen(address), Ok) {
             Ok(listener) => break listener,
-            Err(error) => remote.report_metrics_trouble(Some(format!("{error:#}; trying again each second"))),
+            Err(error) => report(Some(format!("{error:#}; trying again each second"))),
         }
         sleep(Duration::from_secs(1)).await;
     };
-    remote.report_metrics_trouble(None);
+    report(None);
     let accept = async move || listener.accept().await;
     accept_bounded(MAX_CLIENTS, accept, move |(stream, _)| {
-        timeout(PATIENCE, respond(stream, remote.clone(), delays.clone()))
+        timeout(PATIENCE, respond(stream, running.clone()))
     })
     .await;
 }
 
-async fn respond(mut stream: TcpStream, remote: Remote, delays: Histogram) -> Result<()> {
+async fn respond(mut stream: TcpStream, running: watch::Receiver<Sources>) -> Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let (status, body) = match request.split([' ', '?']).collect::<Vec<&str>>()[..] {
-        ["GET", "/metrics" | "/", ..] => ("200 OK", render(&remote.status().await?, delays)?),
+        ["GET", "/metrics" | "/", ..] => ("200 OK", render(statuses(&running).await?)?),
         _ => ("404 Not Found", "the metrics are at GET /metrics\n".into()),
     };
     let head = format!(
@@ -67,7 +82,23 @@ async fn respond(mut stream: TcpStream, remote: Remote, delays: Histogram) -> Re
     Ok(stream.write_all((head + &body).as_bytes()).await?)
 }
 
-fn render(status: &Status, delays: Histogram) -> Result<String> {
+/// The text format wants all samples of a metric together, under one pair of comments.
+fn render(directions: Vec<(Status, Histogram)>) -> Result<String> {
+    let texts: Vec<String> =
+        directions.into_iter().map(|(status, delays)| render_one(&status, delays)).collect::<Result<_>>()?;
+    let mut families: Vec<String> = Vec::new();
+    for text in &texts {
+        for (index, family) in text.split("# HELP ").skip(1).enumerate() {
+            match families.get_mut(index) {
+                Some(earlier) => earlier.extend(family.split_inclusive('\n').skip(2)),
+                None => families.push(format!("# HELP {family}")),
+            }
+        }
+    }
+    Ok(families.concat())
+}
+
+fn render_one(status: &Status, delays: Histogram) -> Result<String> {
     let label = |name: &'static str, value: &str| (Cow::from(name), Cow::from(value.to_owned()));
     let labels = [label("interface", &status.interface), label("hook", &status.hook.to_string())];
     let mut registry = Registry::with_prefix_and_labels("aqm", labels.into_iter());

@@ -1,13 +1,15 @@
 //! The daemon behind `attach`.
 //!
-//! The control loop has a thread to itself and never waits for anybody. Clients, signals, the trace
+//! Each direction's control loop has a thread to itself and never waits for anybody. Clients, signals, the trace
 //! and the metrics are served by tokio on the main thread, and reach the loop through a channel.
 
+mod assignment;
 mod claim;
 pub mod client;
 mod control_loop;
 mod foothold;
 mod gauge;
+mod line;
 mod metrics;
 mod port;
 pub mod protocol;
@@ -19,18 +21,22 @@ mod warden;
 
 use crate::{
     config::Options,
-    kernel::{link::InterfaceName, privileges, program::Program},
+    kernel::{Hook, link::InterfaceName, privileges},
     text::abridged,
     trace_file,
 };
-use anyhow::{Context, Result, anyhow};
-pub use control_loop::check;
-use control_loop::{ControlLoop, Outputs, Remote};
+use anyhow::{Context, Result, bail};
+use assignment::Assignment;
+pub use assignment::check;
+use line::Line;
+use metrics::Sources;
 use sd_notify::NotifyState;
 use sink::Sink;
 use std::{io, path::Path, time::Duration};
-use tokio::signal::unix::{SignalKind, signal};
-use trace::Tracer;
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::{mpsc, watch},
+};
 
 /// Manages the interface until a signal or `detach`, then restores it.
 pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Result<()> {
@@ -46,40 +52,58 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
         let mut terminate = signal(SignalKind::terminate())?;
         let mut hangup = signal(SignalKind::hangup())?;
 
-        let claim = claim::claim(name, &options)?;
-        let listener = server::listen(&claim.1.stem)?;
+        // A daemon that is there already must be found before its metrics port or its recording is touched.
+        let assignments = Assignment::all(&options)?;
+        assignments
+            .iter()
+            .try_for_each(|assignment| claim::claim(name, assignment.hook, options.wait).map(drop))?;
         // With --wait, as at boot, the address may come up later too.
         let scrapes = options.metrics.filter(|_| !options.wait).map(metrics::listen).transpose()?;
-        let mut program = Program::load(options.hook.unwrap_or_default())?;
-        let tracer = Tracer::start(&mut program)?;
-        let (record, _record_thread) = options.record.as_deref().map(|path| recorder(path, &log)).transpose()?.unzip();
-        let delays = metrics::delay_histogram();
-        let outputs = Outputs { log: log.clone(), record, delays: delays.clone() };
-        let (remote, mut ended) = ControlLoop::start(claim, &options, config, program, outputs)?;
-
-        tokio::spawn(server::serve(listener, remote.clone(), tracer.clone()));
+        let (record, _record_thread) =
+            options.record.as_deref().map(|path| recorder(path, &log)).transpose()?.unzip();
+        let ((orders, mut ordered), (sources, running)) =
+            (mpsc::unbounded_channel(), watch::channel(Sources::new()));
+        let mut line = Line {
+            name: name.clone(),
+            options: options.clone(),
+            config: config.and_then(|path| std::path::absolute(path).ok()),
+            log: log.clone(),
+            output,
+            record,
+            orders,
+            sources,
+            directions: Default::default(),
+        };
+        line.manage(assignments).await?;
         if let Some(address) = options.metrics {
-            tokio::spawn(metrics::serve(address, scrapes, remote.clone(), delays));
+            tokio::spawn(metrics::serve(address, scrapes, running.clone()));
         }
-        if options.trace {
-            tokio::spawn(tracer.print_to(output));
-        }
-        tokio::spawn(keep_systemd_informed(remote.clone()));
-        loop {
-            tokio::select! {
-                result = &mut ended => return result.unwrap_or_else(|_| Err(anyhow!("the control loop crashed"))),
-                _ = interrupt.recv() => remote.stop(),
-                _ = terminate.recv() => remote.stop(),
-                _ = hangup.recv() => match config {
-                    Some(path) => log.line(reload(&remote, &options, flags, path).await.unwrap_or_else(|error| {
-                        abridged(&format!("reload refused, the settings stay as they were: {error:#}"))
-                    })),
-                    // With nothing to reload, it is the terminal that has gone.
-                    None => remote.stop(),
-                },
+        tokio::spawn(keep_systemd_informed(running));
+
+        let served = async {
+            loop {
+                tokio::select! {
+                    () = line.crash() => bail!("the control loop crashed"),
+                    Some(order) = ordered.recv() => if !line.obey(order).await? { return Ok(()) },
+                    _ = interrupt.recv() => return Ok(()),
+                    _ = terminate.recv() => return Ok(()),
+                    _ = hangup.recv() => match config {
+                        Some(path) => log.line(reload(&mut line, flags, path).await.unwrap_or_else(|error| {
+                            abridged(&format!("reload refused, the settings stay as they were: {error:#}"))
+                        })),
+                        // With nothing to reload, it is the terminal that has gone.
+                        None => return Ok(()),
+                    },
+                }
             }
-        }
+        };
+        served.await.and(line.stop_all().await)
     })
+}
+
+/// The hooks that a daemon with these options takes.
+pub(crate) fn hooks(options: &Options) -> Result<Vec<Hook>> {
+    Ok(Assignment::all(options)?.iter().map(|assignment| assignment.hook).collect())
 }
 
 fn recorder(path: &Path, log: &Sink) -> Result<(Sink, sink::SinkThread)> {
@@ -92,20 +116,22 @@ fn recorder(path: &Path, log: &Sink) -> Result<(Sink, sink::SinkThread)> {
     Ok((sink, thread))
 }
 
-async fn reload(remote: &Remote, running: &Options, flags: &Options, path: &Path) -> Result<String> {
+async fn reload(line: &mut Line, flags: &Options, path: &Path) -> Result<String> {
     let options = flags.over_file(Some(path))?;
-    let needs_restart = Options { tuning: running.tuning.clone(), ..options.clone() } != *running;
-    remote.retune(move |_| options.tuning).await?;
-    let caveat = if needs_restart { "; settings other than the tuning need a restart" } else { "" };
+    let applied = Options { tuning: options.tuning.clone(), ..line.options.clone() };
+    line.manage(Assignment::all(&applied)?).await?;
+    let caveat = if applied == options { "" } else { "; settings other than the tuning need a restart" };
     Ok(format!("reloaded {}{caveat}", path.display()))
 }
 
-/// The watchdog is only fed while the control loop answers.
-async fn keep_systemd_informed(remote: Remote) {
+/// The watchdog is only fed while every control loop answers.
+async fn keep_systemd_informed(running: watch::Receiver<Sources>) {
     let _ = sd_notify::notify(&[NotifyState::Ready]);
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
-    while remote.status().await.is_ok() {
-        let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+    loop {
+        if metrics::statuses(&running).await.is_ok() {
+            let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+        }
         tokio::time::sleep((timeout / 3).max(Duration::from_millis(10))).await;
     }
 }

@@ -1,6 +1,7 @@
 //! Our hold on one interface, from attaching to restoring it.
 
 use super::{
+    assignment::Assignment,
     foothold::{Foothold, Totals},
     gauge::{Gauge, Period, Reading},
 };
@@ -8,7 +9,8 @@ use crate::{
     control::Path,
     kernel::{
         self, Hook, attachment,
-        bottleneck::{Bottleneck, Queue},
+        bottleneck::{Bottleneck, Queue, Wishes},
+        detour,
         lanes::Lanes,
         link::{Activity, Link},
         netlink::Netlink,
@@ -18,7 +20,7 @@ use crate::{
         shaper::{self, Shaper},
     },
     tuning::{Isolate, Tuning},
-    units::Seconds,
+    units::{Rate, Seconds},
 };
 use anyhow::{Context, Result};
 use aqm_common::{
@@ -35,8 +37,14 @@ pub struct Port {
     pub foothold: Foothold,
     pub gauge: Gauge,
     hook: Hook,
+    /// Where the program and the queue are: the link and its hook, or the egress of a detour's device.
+    station: (Link, Hook),
+    /// Why downloads have a virtual queue, although a real one was wanted.
+    detour_trouble: Option<String>,
     netlink: Netlink,
     runtime: RuntimeDir,
+    /// In place of the tuning's.
+    rate: Option<Rate>,
     installed: Option<Shaper>,
     lanes: Lanes,
     _claim: Claim,
@@ -45,36 +53,75 @@ pub struct Port {
 impl Port {
     pub fn open(
         link: Link,
-        hook: Hook,
+        assignment: &Assignment,
         use_clsact: bool,
-        tuning: &Tuning,
         program: &mut Program,
         runtime: &RuntimeDir,
     ) -> Result<Self> {
-        let mut netlink = Netlink::open()?;
-        let claim = (runtime.claim(runtime.by_index(link.index, hook))?).with_context(|| {
+        let (mut netlink, Assignment { hook, tuning, .. }) = (Netlink::open()?, assignment);
+        let claim = (runtime.claim(runtime.by_index(link.index, *hook))?).with_context(|| {
             format!("a daemon is attached to {} under its former name; detach it first", link.name)
         })?;
-        let bottleneck = Bottleneck::survey(&mut netlink, &link, hook, tuning)?;
-        attachment::restore(&mut netlink, &link, hook, runtime)
+        let bottleneck = Bottleneck::survey(&mut netlink, &link, *hook, tuning)?;
+        attachment::restore(&mut netlink, &link, *hook, runtime)
             .context("cannot clear what a killed daemon left")?;
         // From here on, a failure drops the port, which restores the interface.
         let mut port = Self {
+            station: (link.clone(), *hook),
             link,
             bottleneck,
-            hook,
+            hook: *hook,
+            detour_trouble: None,
             netlink,
             runtime: runtime.clone(),
-            foothold: Foothold::new(hook, use_clsact, runtime),
+            foothold: Foothold::new(*hook, use_clsact, runtime),
             gauge: Gauge::default(),
+            rate: None,
             installed: None,
             lanes: Lanes::default(),
             _claim: claim,
         };
-        port.foothold.attach(program, &mut port.netlink, &port.link)?;
+        if assignment.wants_detour
+            && let Err(error) = port.make_detour()
+        {
+            port.restore()?;
+            port.detour_trouble = Some(format!("downloads have only a virtual queue: {error:#}"));
+        }
+        port.foothold = Foothold::new(port.station.1, use_clsact, runtime);
+        port.foothold.attach(program, &mut port.netlink, &port.station.0)?;
         port.adapt(tuning)?;
-        port.gauge = Gauge::starting_at(port.bottleneck.sample(&mut port.netlink, &port.link)?);
+        port.gauge = Gauge::starting_at(port.bottleneck.sample(&mut port.netlink, &port.station.0)?);
         Ok(port)
+    }
+
+    fn make_detour(&mut self) -> Result<()> {
+        self.station = (detour::create(&mut self.netlink, &self.link)?, Hook::Egress);
+        attachment::divert(&mut self.netlink, &self.link, &self.station.0, &self.runtime)
+    }
+
+    pub fn has_detour(&self) -> bool {
+        self.station.1 != self.hook
+    }
+
+    /// Takes note of the link as it is now. False if the detour is broken, so that the port must be opened anew.
+    pub fn follow(&mut self, link: Link) -> Result<bool> {
+        self.link = link;
+        if !self.has_detour() {
+            self.station.0 = self.link.clone();
+            return Ok(true);
+        }
+        let device = detour::find(&mut self.netlink, &self.link)?;
+        let Some(device) = device.filter(|device| device.is_up && device.index == self.station.0.index)
+        else {
+            return Ok(false);
+        };
+        self.station.0 = device;
+        Ok(detour::is_diverted(&mut self.netlink, &self.link)?)
+    }
+
+    /// Shapes to this rate from now on, whatever the tuning says.
+    pub fn shape_to(&mut self, rate: Rate, tuning: &Tuning) -> Result<()> {
+        if self.rate.replace(rate) == Some(rate) { Ok(()) } else { self.adapt(tuning) }
     }
 
     /// Sees to it that the program is still in the path. Says whether it had been removed.
@@ -90,27 +137,29 @@ impl Port {
             _ => self.gauge.sent_bytes() + self.gauge.backlog_bytes(),
         };
         let totals = Totals { seen: program.counters()?.bytes(), carried };
-        self.foothold.keep(program, &mut self.netlink, &self.link, totals)
+        self.foothold.keep(program, &mut self.netlink, &self.station.0, totals)
     }
 
     /// Looks for the bottleneck again, and installs, changes or removes our shaper to suit `tuning`.
     pub fn adapt(&mut self, tuning: &Tuning) -> Result<()> {
-        let mut found = Bottleneck::survey(&mut self.netlink, &self.link, self.hook, tuning)?;
+        let wishes = Wishes { rate: self.rate.or(tuning.rate), ..tuning.into() };
+        let (link, hook) = (&self.station.0, self.station.1);
+        let mut found = Bottleneck::survey(&mut self.netlink, link, hook, wishes)?;
         let wanted = match found.queue {
             Queue::OurShaper { wanted, .. } => Some(wanted),
             _ => None,
         };
         if wanted != self.installed || matches!(found.queue, Queue::OurShaper { is_installed: false, .. }) {
             match wanted {
-                Some(shaper) => shaper.install(&mut self.netlink, &self.link)?,
-                None => drop(shaper::remove(&mut self.netlink, self.link.index)?),
+                Some(shaper) => shaper.install(&mut self.netlink, link)?,
+                None => drop(shaper::remove(&mut self.netlink, link.index)?),
             }
             self.installed = wanted;
-            found = Bottleneck::survey(&mut self.netlink, &self.link, self.hook, tuning)?;
+            found = Bottleneck::survey(&mut self.netlink, link, hook, wishes)?;
         }
         match wanted {
             Some(shaper) => {
-                self.lanes.fit(&mut self.netlink, &self.link, &shaper, tuning.isolation() != Isolate::Off)?
+                self.lanes.fit(&mut self.netlink, link, &shaper, tuning.isolation() != Isolate::Off)?
             }
             None => self.lanes = Lanes::default(),
         }
@@ -142,7 +191,7 @@ impl Port {
         tuning: &Tuning,
     ) -> Result<Reading> {
         let before = model.backlog(kernel::now());
-        let sample = self.bottleneck.sample(&mut self.netlink, &self.link)?;
+        let sample = self.bottleneck.sample(&mut self.netlink, &self.station.0)?;
         let now = kernel::now();
         let modelled = Ticks(u64::midpoint(before.0, model.backlog(now).0));
         let max_frame_bytes = self.link.max_frame_bytes();
@@ -176,7 +225,7 @@ impl Port {
 
     pub fn warnings(&self, tuning: &Tuning) -> Vec<String> {
         let lacks_lanes =
-            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.hook == Hook::Egress;
+            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.station.1 == Hook::Egress;
         let lanes = lacks_lanes.then(|| {
             "there is no fast lane: light flows are spared but wait in the queue; for one, give --rate on an \
              interface that has the kernel's default qdisc"
@@ -188,6 +237,7 @@ impl Port {
             .cloned()
             .chain(self.gauge.warnings(&self.bottleneck))
             .chain(lanes)
+            .chain(self.detour_trouble.clone())
             .collect()
     }
 
@@ -200,6 +250,9 @@ impl Port {
         } else {
             let _ = std::fs::remove_file(self.runtime.clsact_marker(self.link.index));
         }
+        let device =
+            self.has_detour().then(|| std::mem::replace(&mut self.station, (self.link.clone(), self.hook)).0);
+        attachment::remove_detour(&mut self.netlink, device, &self.runtime)?;
         Ok(())
     }
 }

@@ -17,6 +17,8 @@ pub enum Request {
     Trace(u64),
     Detach,
     Flows,
+    /// Like `Switch`, for both directions if the daemon has them.
+    SwitchLine(Tuning),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,6 +46,8 @@ pub struct Status {
     pub mechanism: String,
     pub bottleneck: String,
     pub scheme: String,
+    /// What the user has set, by the names of the flags.
+    pub settings: BTreeMap<String, String>,
     pub constants: BTreeMap<String, f64>,
     pub passed: u64,
     pub marked: u64,

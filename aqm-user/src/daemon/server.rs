@@ -5,14 +5,14 @@ use super::{
     protocol::{Request, Response, Status},
     trace::Tracer,
 };
-use crate::error::Usage;
+use crate::{error::Usage, kernel::Hook, tuning::Tuning};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::{fs, os::unix::fs::PermissionsExt, path::Path, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::Semaphore,
+    sync::{Semaphore, mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 
@@ -51,23 +51,44 @@ pub async fn accept_bounded<S, F: Future<Output: Send> + Send + 'static>(
     }
 }
 
-pub async fn serve(listener: UnixListener, remote: Remote, tracer: Tracer) {
-    let accept = async move || listener.accept().await;
-    accept_bounded(MAX_CLIENTS, accept, move |(stream, _)| converse(stream, remote.clone(), tracer.clone()))
-        .await;
+/// What concerns more than one control loop, and so goes to the line.
+pub enum Order {
+    Switch { hook: Hook, change: Box<Tuning>, is_for_line: bool, reply: oneshot::Sender<Result<Status>> },
+    Detach(Hook),
 }
 
-async fn converse(mut stream: UnixStream, remote: Remote, tracer: Tracer) -> Result<()> {
+/// What the socket of one direction offers.
+#[derive(Clone)]
+pub struct Services {
+    pub hook: Hook,
+    pub remote: Remote,
+    pub tracer: Tracer,
+    pub orders: mpsc::UnboundedSender<Order>,
+    /// Closes when the direction has ended.
+    pub life: watch::Receiver<()>,
+}
+
+pub async fn serve(listener: UnixListener, services: Services) {
+    let accept = async move || listener.accept().await;
+    accept_bounded(MAX_CLIENTS, accept, move |(stream, _)| converse(stream, services.clone())).await;
+}
+
+async fn converse(mut stream: UnixStream, services: Services) -> Result<()> {
+    let Services { hook, remote, tracer, orders, mut life } = services;
     let mut line: Vec<u8> = Vec::new();
     let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
     timeout(REQUEST_PATIENCE, reader.read_until(b'\n', &mut line)).await??;
     let status = |status: Status| Response::Status(Box::new(status));
+    let switch = async |change: Tuning, is_for_line: bool| {
+        let (reply, answer) = oneshot::channel();
+        let _ = orders.send(Order::Switch { hook, change: Box::new(change), is_for_line, reply });
+        answer.await.context("the daemon is exiting")?.map(status)
+    };
     let answer = match serde_json::from_slice(&line) {
         Ok(Request::Status) => remote.status().await.map(status),
         Ok(Request::Flows) => remote.usage().await.map(Response::Flows),
-        Ok(Request::Switch(change)) => {
-            remote.retune(move |running| running.overlaid(&change)).await.map(status)
-        }
+        Ok(Request::Switch(change)) => switch(change, false).await,
+        Ok(Request::SwitchLine(change)) => switch(change, true).await,
         Ok(Request::Trace(verdicts)) => match tracer.subscribe(verdicts) {
             Ok(mut events) => {
                 send(&mut stream, &Response::Accepted).await?;
@@ -76,6 +97,7 @@ async fn converse(mut stream: UnixStream, remote: Remote, tracer: Tracer) -> Res
                         event = events.next() => send(&mut stream, &event?).await?,
                         // On a quiet link no write would ever tell us that the reader has gone.
                         _ = stream.read_u8() => return Ok(()),
+                        _ = life.changed() => return Ok(()),
                     }
                 }
             }
@@ -83,8 +105,9 @@ async fn converse(mut stream: UnixStream, remote: Remote, tracer: Tracer) -> Res
         },
         Ok(Request::Detach) => {
             let _ = send(&mut stream, &Response::Accepted).await;
-            remote.stop();
-            return std::future::pending().await;
+            let _ = orders.send(Order::Detach(hook));
+            let _ = life.changed().await;
+            return Ok(());
         }
         Err(error) => Err(error).context("the request is malformed, or too long"),
     };

@@ -25,6 +25,7 @@ use std::{
 use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::broadcast::{self, error::RecvError},
+    task::JoinSet,
 };
 
 pub const VERDICT_NAMES: [&str; 3] = ["pass", "mark", "drop"];
@@ -82,6 +83,8 @@ pub struct Tracer {
     records: broadcast::Sender<TraceRecord>,
     /// What each listener wants. The kernel traces the union, so nothing while there is none.
     wanted: Arc<Mutex<Vec<u64>>>,
+    /// Reads the kernel's ring until the last clone is dropped.
+    _reader: Arc<JoinSet<()>>,
 }
 
 impl Tracer {
@@ -91,13 +94,19 @@ impl Tracer {
         // SAFETY: the logger owns its descriptor and keeps it open for as long as it lives.
         let mut logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) }
             .map_err(std::io::Error::from)?;
-        tokio::spawn(async move {
+        let mut reader = JoinSet::new();
+        reader.spawn(async move {
             while let Ok(mut ready) = logger.readable_mut().await {
                 ready.get_inner_mut().flush();
                 ready.clear_ready();
             }
         });
-        Ok(Self { shared: program.shared().clone(), records, wanted: Arc::default() })
+        Ok(Self {
+            shared: program.shared().clone(),
+            records,
+            wanted: Arc::default(),
+            _reader: Arc::new(reader),
+        })
     }
 
     fn edit_wanted<T>(&self, edit: impl FnOnce(&mut Vec<u64>) -> T) -> T {

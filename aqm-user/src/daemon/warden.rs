@@ -55,13 +55,16 @@ impl Warden {
         });
         plan.isolation = self.isolator.rules(setting);
         plan.flags = plan.flags.with(Flags::ACCOUNTS, true).with(Flags::LANES, post.has_lanes);
+        let counts_drops =
+            post.is_download && plan.flags.has(Flags::NO_REAL_QUEUE) && setting.mode != Isolate::Off;
+        plan.flags = plan.flags.with(Flags::COUNT_DROPS, counts_drops);
     }
 
     pub fn leeway(&self, setting: &Setting, post: Post) -> Leeway {
         if setting.mode == Isolate::Off || !post.has_lanes {
             return Leeway::default();
         }
-        Leeway { young_share: self.isolator.young().0 / setting.capacity.0 }
+        Leeway { young_share: self.isolator.young().0 / setting.capacity.0, spares_losses: post.is_download }
     }
 
     /// `None` until accounts have been kept for long enough.

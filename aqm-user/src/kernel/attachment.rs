@@ -1,7 +1,7 @@
 //! Attaching the program to an interface, and taking it off again.
 
 use super::{
-    Hook,
+    Hook, detour,
     link::Link,
     netlink::Netlink,
     program::{Program, TC_PROGRAM},
@@ -48,6 +48,18 @@ pub fn attach_clsact(
 ) -> Result<Attachment> {
     // The daemon of the other direction must not remove the qdisc before our filter is in it.
     let _turn = runtime.take_turn()?;
+    provide_clsact(netlink, link, hook, runtime)?;
+    let tc = program.tc()?;
+    let mut attach = |priority: u16| {
+        let options = NlOptions { priority, handle: TcHandle::from(FILTER_HANDLE.0), classid: None };
+        tc.attach_with_options(link.name.as_str(), hook.direction(), TcAttachOptions::Netlink(options))
+    };
+    // Priority 1 runs first. If a filter of another kind has it, the kernel picks one.
+    let id = attach(1).or_else(|_| attach(0))?;
+    Ok(Attachment { mechanism: "clsact", _tc: Some(tc.take_link(id)?), _xdp: None })
+}
+
+fn provide_clsact(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &RuntimeDir) -> Result<()> {
     match qdisc::under(netlink, link.index, Handle::CLSACT)? {
         Some(existing) if existing.kind != "clsact" && hook == Hook::Egress => bail!(
             "{} has an ingress qdisc, which leaves no room for clsact; replace it with clsact and move its filters there",
@@ -61,14 +73,26 @@ pub fn attach_clsact(
                 .context("cannot add clsact; try `modprobe sch_ingress cls_bpf`")?;
         }
     }
-    let tc = program.tc()?;
-    let mut attach = |priority: u16| {
-        let options = NlOptions { priority, handle: TcHandle::from(FILTER_HANDLE.0), classid: None };
-        tc.attach_with_options(link.name.as_str(), hook.direction(), TcAttachOptions::Netlink(options))
-    };
-    // Priority 1 runs first. If a filter of another kind has it, the kernel picks one.
-    let id = attach(1).or_else(|_| attach(0))?;
-    Ok(Attachment { mechanism: "clsact", _tc: Some(tc.take_link(id)?), _xdp: None })
+    Ok(())
+}
+
+/// Sends what arrives on `link` through the device of a detour.
+pub(crate) fn divert(netlink: &mut Netlink, link: &Link, device: &Link, runtime: &RuntimeDir) -> Result<()> {
+    let _turn = runtime.take_turn()?;
+    provide_clsact(netlink, link, Hook::Ingress, runtime)?;
+    detour::divert(netlink, link, device)
+}
+
+/// Deletes the device of a detour. The filter that leads to it must be gone, or it would drop everything.
+pub(crate) fn remove_detour(
+    netlink: &mut Netlink,
+    device: Option<Link>,
+    runtime: &RuntimeDir,
+) -> Result<bool> {
+    let Some(device) = device else { return Ok(false) };
+    detour::delete(netlink, &device)?;
+    let _ = std::fs::remove_file(runtime.clsact_marker(device.index));
+    Ok(true)
 }
 
 /// Where our clsact filter stands among the filters of its hook.
@@ -109,11 +133,16 @@ pub fn attach_xdp(program: &mut Program, link: &Link) -> Result<Attachment> {
 }
 
 /// Removes whatever a daemon on this hook put there that does not end with its process: a clsact
-/// filter, a clsact qdisc that it added and nobody else uses, and its shaper. Says whether any was.
+/// filter, a clsact qdisc that it added and nobody else uses, its shaper and its detour. Says whether any was.
 pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &RuntimeDir) -> Result<bool> {
     let mut found = hook == Hook::Egress && shaper::remove(netlink, link.index)?;
     if hook == Hook::Xdp {
         return Ok(found);
+    }
+    if hook == Hook::Ingress {
+        found |= detour::undivert(netlink, link)?;
+        let device = detour::find(netlink, link)?;
+        found |= remove_detour(netlink, device, runtime)?;
     }
     let marker = runtime.clsact_marker(link.index);
     if let Some(clsact) = qdisc::under(netlink, link.index, Handle::CLSACT)? {

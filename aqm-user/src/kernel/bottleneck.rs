@@ -133,9 +133,10 @@ impl Bottleneck {
                 .push(format!("--rate is ignored: the {kind} qdisc sets {rate}; change that with tc"));
         }
         if wishes.framing != Framing::default() {
-            bottleneck
-                .warnings
-                .push("--overhead and --mpu are ignored, and so is all framing: it applies only where --rate does".into());
+            bottleneck.warnings.push(
+                "--overhead and --mpu are ignored, and so is all framing: it applies only where --rate does"
+                    .into(),
+            );
         }
         Ok(bottleneck)
     }

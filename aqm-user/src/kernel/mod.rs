@@ -4,6 +4,7 @@ pub(crate) mod attachment;
 pub mod bottleneck;
 pub(crate) mod clock;
 pub(crate) mod conntrack;
+pub(crate) mod detour;
 pub mod ethtool;
 mod hooks;
 pub mod htb;

@@ -5,9 +5,12 @@ use super::{
     netlink::{Netlink, attribute_as},
     qdisc::{self, Handle, Node},
 };
-use crate::{framing::{Coding, Framing}, units::{Rate, Seconds}};
-use aqm_common::plan::in_cells;
+use crate::{
+    framing::{Coding, Framing},
+    units::{Rate, Seconds},
+};
 use anyhow::{Context, Result};
+use aqm_common::plan::in_cells;
 use bytemuck::{Pod, Zeroable, bytes_of};
 use netlink_packet_core::DefaultNla;
 use std::io;
@@ -74,7 +77,8 @@ impl Shaping {
         Self {
             rate: if coding == Coding::Ptm { Rate((rate.0 * 64.0 / 65.0).round()) } else { rate },
             // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
-            overhead: overhead.map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16),
+            overhead: overhead
+                .map_or(0, |bytes| bytes.saturating_sub(link.header_bytes as i32).max(0) as u16),
             min_frame: mpu.unwrap_or(0),
             has_cells: coding == Coding::Atm,
         }
@@ -83,13 +87,22 @@ impl Shaping {
     /// The bytes that the link sends for frames of which only the number and the sum are known.
     pub(crate) fn on_wire(&self, bytes: u64, frames: u64) -> u64 {
         let framed = (bytes + u64::from(self.overhead) * frames).max(u64::from(self.min_frame) * frames);
-        if self.has_cells && frames > 0 { frames * u64::from(in_cells((framed / frames) as u32)) } else { framed }
+        if self.has_cells && frames > 0 {
+            frames * u64::from(in_cells((framed / frames) as u32))
+        } else {
+            framed
+        }
     }
 
     /// Rates from 34 Gbit/s on do not fit the struct, and come in an attribute of their own.
     pub fn from_spec(spec: RateSpec, wide_rate: Option<u64>) -> Self {
         let rate = Rate::from_bytes_per_second(wide_rate.unwrap_or(spec.bytes_per_second.into()) as f64);
-        Self { rate, overhead: spec.overhead, min_frame: spec.mpu, has_cells: spec.link_layer == LINKLAYER_ATM }
+        Self {
+            rate,
+            overhead: spec.overhead,
+            min_frame: spec.mpu,
+            has_cells: spec.link_layer == LINKLAYER_ATM,
+        }
     }
 
     pub fn of_qdisc(node: &Node) -> Option<Self> {

@@ -1,33 +1,36 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
+mod remote;
 mod report;
 
+pub use remote::Remote;
+
 use super::{
+    assignment::Assignment,
     claim::claim_name,
     port::Port,
-    protocol::{Status, Usage},
+    protocol::Status,
     sink::Sink,
     survey::FlowSurvey,
     warden::{Post, Warden},
 };
 use crate::{
-    config::Options,
-    control::{Controller, Measurement, Path, offline::ASSUMED_RATE},
+    control::{Controller, Measurement, toll::Toll},
     kernel::{
-        self, Hook,
+        self,
         clock::thread_cpu_time,
         link::{InterfaceName, Link},
         netlink::Netlink,
         program::Program,
         runtime_dir::{Claim, RuntimeDir},
     },
-    tuning::Tuning,
     units::Seconds,
 };
-use anyhow::{Context, Result};
+use anyhow::Result;
 use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
 use prometheus_client::metrics::histogram::Histogram;
+use remote::Command;
 use std::{
     path::PathBuf,
     sync::mpsc::{self, RecvTimeoutError},
@@ -48,69 +51,13 @@ pub struct Outputs {
     pub log: Sink,
     pub record: Option<Sink>,
     pub delays: Histogram,
-}
-
-/// `None` stops the loop.
-type Command = Option<Box<dyn FnOnce(&mut ControlLoop) + Send>>;
-
-/// The way into the loop from other threads. Commands run between ticks.
-#[derive(Clone)]
-pub struct Remote(mpsc::Sender<Command>);
-
-impl Remote {
-    async fn call<T: Send + 'static>(
-        &self,
-        call: impl FnOnce(&mut ControlLoop) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        let _ = self.0.send(Some(Box::new(move |control| drop(reply.send(call(control))))));
-        answer.await.context("the daemon is exiting")?
-    }
-
-    pub async fn status(&self) -> Result<Status> {
-        self.call(|control| control.status()).await
-    }
-
-    /// `None` while the accounts are too fresh to show anything.
-    pub async fn usage(&self) -> Result<Option<Usage>> {
-        self.call(|control| Ok(control.warden.usage(control.controller.estimates.capacity))).await
-    }
-
-    /// Replaces the running settings with what `change` makes of them.
-    pub async fn retune(&self, change: impl FnOnce(&Tuning) -> Tuning + Send + 'static) -> Result<Status> {
-        self.call(|control| control.retune(&change(&control.controller.tuning))).await
-    }
-
-    pub fn report_metrics_trouble(&self, trouble: Option<String>) {
-        let _ = self.0.send(Some(Box::new(move |control| {
-            if let Some(cause) = trouble.as_ref().filter(|_| trouble != control.metrics_trouble) {
-                control.outputs.log.line(format!("warning: {cause}"));
-            }
-            control.metrics_trouble = trouble;
-        })));
-    }
-
-    pub fn stop(&self) {
-        let _ = self.0.send(None);
-    }
-}
-
-/// What we take the link for until it is there.
-fn provisional_path(tuning: &Tuning) -> Path {
-    Path { capacity: tuning.rate.unwrap_or(ASSUMED_RATE), max_frame_bytes: 1514, queue_is_virtual: false }
-}
-
-/// Finds what is wrong with the options themselves, which takes no privilege.
-pub fn check(options: &Options) -> Result<()> {
-    if let Some(hook) = options.hook.filter(|hook| *hook != Hook::Egress) {
-        hook.require_rate(options.tuning.rate)?;
-    }
-    Controller::new(&options.tuning, provisional_path(&options.tuning)).map(drop)
+    /// Only for `status`.
+    pub config: Option<PathBuf>,
 }
 
 pub struct ControlLoop {
     name: InterfaceName,
-    hook: Hook,
+    assignment: Assignment,
     use_clsact: bool,
     netlink: Netlink,
     runtime: RuntimeDir,
@@ -127,7 +74,7 @@ pub struct ControlLoop {
     reported: Option<String>,
     /// Why the metrics are not being served.
     metrics_trouble: Option<String>,
-    config: Option<PathBuf>,
+    toll: Toll,
     queue_drops: u64,
     started: Instant,
     last_tick: Instant,
@@ -142,21 +89,21 @@ impl ControlLoop {
     /// Attaches, publishes the first plan, and goes on in a thread, whose end the receiver reports.
     pub fn start(
         (name, claim): (InterfaceName, Claim),
-        options: &Options,
-        config: Option<&std::path::Path>,
+        assignment: Assignment,
+        use_clsact: bool,
         program: Program,
         outputs: Outputs,
     ) -> Result<(Remote, oneshot::Receiver<Result<()>>)> {
         let now = Instant::now();
         let mut control = Self {
             name,
-            hook: options.hook.unwrap_or_default(),
-            use_clsact: options.clsact,
+            use_clsact,
             netlink: Netlink::open()?,
             runtime: RuntimeDir::open()?,
             port: None,
             program,
-            controller: Controller::new(&options.tuning, provisional_path(&options.tuning))?,
+            controller: Controller::new(&assignment.tuning, assignment.provisional_path())?,
+            assignment,
             survey: FlowSurvey::default(),
             warden: Warden::default(),
             counters: Counters::default(),
@@ -164,7 +111,7 @@ impl ControlLoop {
             trouble: None,
             reported: None,
             metrics_trouble: None,
-            config: config.and_then(|path| std::path::absolute(path).ok()),
+            toll: Toll::default(),
             queue_drops: 0,
             started: now,
             last_tick: now,
@@ -250,7 +197,7 @@ impl ControlLoop {
         if let Some(port) = &mut self.port {
             if let Some((link, activity)) = Link::with_activity(&mut self.netlink, port.link.index)? {
                 if link.name != self.name {
-                    let claim = claim_name(&self.runtime, &link.name, self.hook)?;
+                    let claim = claim_name(&self.runtime, &link.name, self.assignment.hook)?;
                     std::fs::rename(
                         self.claim.stem.with_extension("sock"),
                         claim.stem.with_extension("sock"),
@@ -258,22 +205,25 @@ impl ControlLoop {
                     self.outputs.log.line(format!("{} is now called {}", self.name, link.name));
                     (self.name, self.claim) = (link.name.clone(), claim);
                 }
-                port.link = link;
-                if port.keep_foothold(&mut self.program, activity)? {
-                    self.outputs
-                        .log
-                        .line(format!("the program was removed from {}; attached again", self.name));
+                if port.follow(link)? {
+                    if port.keep_foothold(&mut self.program, activity)? {
+                        self.outputs
+                            .log
+                            .line(format!("the program was removed from {}; attached again", self.name));
+                    }
+                    return port.adapt(&self.controller.tuning);
                 }
-                return port.adapt(&self.controller.tuning);
+                self.outputs
+                    .log
+                    .line(format!("the detour for downloads of {} has changed; making it anew", self.name));
+            } else {
+                self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
             }
             self.port = None;
-            self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
         }
         if let Some(link) = Link::by_name(&mut self.netlink, &self.name)? {
-            let tuning = &self.controller.tuning;
-            let port =
-                Port::open(link, self.hook, self.use_clsact, tuning, &mut self.program, &self.runtime)?;
-            self.controller = Controller::new(tuning, port.path())?;
+            let port = Port::open(link, &self.assignment, self.use_clsact, &mut self.program, &self.runtime)?;
+            self.controller = Controller::new(&self.assignment.tuning, port.path())?;
             self.port = Some(port);
             self.last_busy = Instant::now();
             self.tick()?;
@@ -291,6 +241,11 @@ impl ControlLoop {
         let reading = port.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
         let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
         self.queue_drops += reading.drops;
+        let post = Post { is_download: self.assignment.is_download(), has_lanes: port.has_lanes() };
+        if port.has_detour() {
+            let asked = self.assignment.tuning.rate.unwrap_or_default();
+            port.shape_to(self.toll.update(&arrivals, elapsed, asked), &self.controller.tuning)?;
+        }
         self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
         let mut plan =
@@ -305,7 +260,6 @@ impl ControlLoop {
                 model.shift(clock, -(excess as i64));
             }
         }
-        let post = Post { is_download: self.hook != Hook::Egress, has_lanes: port.has_lanes() };
         let setting = self.controller.isolation_setting();
         self.warden.tick(&shared.accounts, elapsed, &setting, post, &mut plan);
         self.controller.leeway = self.warden.leeway(&setting, post);
@@ -331,11 +285,15 @@ impl ControlLoop {
     }
 
     /// Everything that can refuse comes before anything changes.
-    fn retune(&mut self, tuning: &Tuning) -> Result<Status> {
-        check(&Options { hook: Some(self.hook), tuning: tuning.clone(), ..Options::default() })?;
-        let next = Controller::new(tuning, self.port.as_ref().map_or(provisional_path(tuning), Port::path))?;
-        self.port.as_mut().map_or(Ok(()), |port| port.adapt(tuning))?;
+    fn retune(&mut self, assignment: Assignment) -> Result<Status> {
+        let path = self.port.as_ref().map_or(assignment.provisional_path(), Port::path);
+        let next = Controller::new(&assignment.tuning, path)?;
+        if assignment.wants_detour != self.assignment.wants_detour {
+            (self.port, self.next_look) = (None, Instant::now());
+        }
+        self.port.as_mut().map_or(Ok(()), |port| port.adapt(&assignment.tuning))?;
         self.controller.hand_over(next);
+        self.assignment = assignment;
         self.tick_or_fail_open();
         self.announce("switched")
     }

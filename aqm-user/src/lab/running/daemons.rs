@@ -1,8 +1,7 @@
 //! Starting the contenders, and finding out which of them this kernel lacks.
 
 use crate::{
-    config::Options,
-    daemon::client::Daemon,
+    daemon::{self, client::Daemon},
     kernel::Hook,
     lab::{
         machine::namespace::{Namespace, Process},
@@ -28,29 +27,32 @@ impl Contender {
         }
         let mut daemons: Vec<Attached> = Vec::new();
         for index in 0..scenario.links.len().max(1) {
-            for flags in self.daemons(scenario, scenario.links.get(index).map(|link| link.rate))? {
-                // In a chain, what leaves one node arrives at the next.
-                let is_behind = scenario.modem.is_none() && hook_of(&flags)? != Hook::Egress;
-                let (node, interface) = if is_behind { (index + 1, IN) } else { (index, OUT) };
-                daemons.push(Attached::start(program, &network.nodes[node], interface, &flags)?);
-            }
+            let flags = self.daemon_flags(scenario, scenario.links.get(index).map(|link| link.rate))?;
+            let hooks = daemon::hooks(&parse_flags(&flags)?)?;
+            // In a chain, what leaves one node arrives at the next.
+            let (node, interface) = if hooks[0] == Hook::Egress { (index, OUT) } else { (index + 1, IN) };
+            daemons.push(Attached::start(program, &network.nodes[node], interface, &flags, &hooks)?);
         }
         Ok(daemons)
     }
 }
 
-fn hook_of(flags: &[String]) -> Result<Hook> {
-    Ok(parse_flags::<Options>(flags)?.hook.unwrap_or_default())
-}
-
 pub struct Attached {
     /// Its socket is a file, so it answers from any namespace.
     pub daemon: Daemon,
+    /// The last of its directions: behind a modem, downloads.
+    pub(super) last: Daemon,
     _process: Process,
 }
 
 impl Attached {
-    fn start(program: &Path, node: &Namespace, interface: &str, flags: &[String]) -> Result<Self> {
+    fn start(
+        program: &Path,
+        node: &Namespace,
+        interface: &str,
+        flags: &[String],
+        hooks: &[Hook],
+    ) -> Result<Self> {
         let mut command = node.command(program);
         command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut process =
@@ -60,15 +62,15 @@ impl Attached {
             Instant::now() + Duration::from_secs(20),
         );
         while process.is_running() {
-            let hook = hook_of(flags)?;
-            if let Some(daemon) =
-                node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok())
-            {
+            let find = |hook: Hook| -> Result<Option<Daemon>> {
+                Ok(node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok()))
+            };
+            if let (Some(daemon), Some(last)) = (find(hooks[0])?, find(hooks[hooks.len() - 1])?) {
                 // An unread log would fill the daemon's queue of lines, which a soak takes for a leak.
                 if let Some(mut log) = process.0.stderr.take() {
                     std::thread::spawn(move || io::copy(&mut log, &mut io::sink()));
                 }
-                return Ok(Self { daemon, _process: process });
+                return Ok(Self { daemon, last, _process: process });
             }
             ensure!(Instant::now() < deadline, "the daemon did not start in time");
             std::thread::sleep(Duration::from_millis(10));
@@ -79,7 +81,7 @@ impl Attached {
     }
 
     pub fn switch(&self, flags: &str) -> Result<()> {
-        self.daemon.switch(&Tuning::from_flags(flags)?).map(drop)
+        self.daemon.switch_line(&Tuning::from_flags(flags)?).map(drop)
     }
 }
 

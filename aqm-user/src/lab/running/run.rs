@@ -6,7 +6,7 @@ use crate::{
     lab::{
         machine::joined,
         network::Network,
-        scenario::{Scenario, Setup},
+        scenario::{Direction, Scenario, Setup},
         traffic::{call, clock::Clock, sockets::Senders, tcp, udp},
     },
 };
@@ -28,8 +28,10 @@ pub fn run(
     let watched: OnceLock<Daemon> = OnceLock::new();
     let attach = || {
         let daemons = setup.contender.attach(&lab.program, scenario, network)?;
-        let index = scenario.watched() + scenario.watched_direction() as usize;
-        daemons.get(index).map(|attached| watched.set(attached.daemon.clone()));
+        if let Some(attached) = daemons.get(scenario.watched()) {
+            let is_download = scenario.watched_direction() == Direction::Down;
+            watched.get_or_init(|| if is_download { &attached.last } else { &attached.daemon }.clone());
+        }
         Ok(daemons)
     };
     let starts_late = setup.contender.start.0 > 0.0;

@@ -4,7 +4,6 @@ use super::{Direction, Link, Scenario};
 use crate::{
     config::Options,
     error::choices,
-    kernel::Hook,
     laws::SCHEMES,
     tuning::parse_flags,
     units::{Rate, Seconds, Target},
@@ -67,28 +66,25 @@ impl Contender {
         }
     }
 
-    /// The flags of each daemon that it runs on the router of a line, or on a link.
-    pub(crate) fn daemons(&self, scenario: &Scenario, link_rate: Option<Rate>) -> Result<Vec<Vec<String>>> {
+    /// The flags of its daemon on the router of a line, or on a link.
+    pub(crate) fn daemon_flags(&self, scenario: &Scenario, link_rate: Option<Rate>) -> Result<Vec<String>> {
         let (options, mut flags) = self.options(scenario)?;
         let Some(modem) = &scenario.modem else {
             let is_wanted = scenario.own_shapers && options.tuning.rate.is_none();
             flags.extend(link_rate.filter(|_| is_wanted).map(|rate| format!("--rate={rate}")));
-            return Ok(vec![flags]);
+            return Ok(flags);
         };
         ensure!(
             options.tuning.rate.is_none(),
-            "behind a modem, its `shape` sets the rates; leave out --rate"
+            "behind a modem, give --upload and --download in place of --rate, or leave them to its `shape`"
         );
         let overhead = modem.overhead.filter(|_| options.tuning.overhead.is_none());
         flags.extend(overhead.map(|bytes| format!("--overhead={bytes}")));
-        let [up, down] = [modem.up, modem.down].map(|rate| Rate((modem.shape * rate.0).round()));
-        // The hook is that of downloads.
-        let hook = options.hook.unwrap_or(Hook::Ingress);
-        if let Some(position) = flags.iter().position(|flag| flag.starts_with("--hook")) {
-            flags.drain(position..=position + usize::from(flags[position] == "--hook"));
-        }
-        let with = |more: &[String]| [&flags, more].concat();
-        Ok(vec![with(&[format!("--rate={up}")]), with(&[format!("--rate={down}"), format!("--hook={hook}")])])
+        flags.extend((modem.atm && !options.tuning.atm).then(|| "--atm".into()));
+        let shaped = |rate: Rate| Rate((modem.shape * rate.0).round());
+        flags.extend(options.tuning.upload.is_none().then(|| format!("--upload={}", shaped(modem.up))));
+        flags.extend(options.tuning.download.is_none().then(|| format!("--download={}", shaped(modem.down))));
+        Ok(flags)
     }
 
     /// The flags for `attach`, with what the scenario and the name imply.
@@ -137,8 +133,14 @@ impl Contender {
             "`flags` takes tuning flags and --hook only"
         );
         ensure!(self.down_qdisc.is_none(), "`down_qdisc` is for qdiscs; give `qdisc` too");
-        let daemons = self.daemons(scenario, scenario.links.first().map(|link| link.rate))?;
-        daemons.iter().try_for_each(|flags| crate::daemon::check(&parse_flags(flags)?))
+        let names_a_line = options.tuning.upload.is_some() || options.tuning.download.is_some();
+        ensure!(
+            !names_a_line || scenario.modem.is_some(),
+            "--upload and --download need a `modem`; on a link, give --rate"
+        );
+        crate::daemon::check(&parse_flags(
+            self.daemon_flags(scenario, scenario.links.first().map(|link| link.rate))?,
+        )?)
     }
 
     /// The qdisc below a link's shaper, in the words of `tc`.

@@ -1,0 +1,54 @@
+//! The way into a control loop from other threads.
+
+use super::ControlLoop;
+use crate::daemon::{
+    assignment::Assignment,
+    protocol::{Status, Usage},
+};
+use anyhow::{Context, Result};
+use std::sync::mpsc;
+use tokio::sync::oneshot;
+
+/// `None` stops the loop.
+pub(super) type Command = Option<Box<dyn FnOnce(&mut ControlLoop) + Send>>;
+
+/// Commands run between ticks.
+#[derive(Clone)]
+pub struct Remote(pub(super) mpsc::Sender<Command>);
+
+impl Remote {
+    async fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut ControlLoop) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.0.send(Some(Box::new(move |control| drop(reply.send(call(control))))));
+        answer.await.context("the daemon is exiting")?
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        self.call(|control| control.status()).await
+    }
+
+    /// `None` while the accounts are too fresh to show anything.
+    pub async fn usage(&self) -> Result<Option<Usage>> {
+        self.call(|control| Ok(control.warden.usage(control.controller.estimates.capacity))).await
+    }
+
+    pub async fn retune(&self, assignment: Assignment) -> Result<Status> {
+        self.call(|control| control.retune(assignment)).await
+    }
+
+    pub fn report_metrics_trouble(&self, trouble: Option<String>) {
+        let _ = self.0.send(Some(Box::new(move |control| {
+            if let Some(cause) = trouble.as_ref().filter(|_| trouble != control.metrics_trouble) {
+                control.outputs.log.line(format!("warning: {cause}"));
+            }
+            control.metrics_trouble = trouble;
+        })));
+    }
+
+    pub fn stop(&self) {
+        let _ = self.0.send(None);
+    }
+}

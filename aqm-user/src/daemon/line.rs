@@ -1,0 +1,183 @@
+//! The one or two directions that a daemon manages. Each has a control loop and a socket of its own.
+
+use super::{
+    assignment::{self, Assignment},
+    claim,
+    control_loop::{ControlLoop, Outputs, Remote},
+    metrics::{self, Sources},
+    protocol::Status,
+    server::{self, Order, Services},
+    sink::Sink,
+    trace::Tracer,
+};
+use crate::{
+    config::Options,
+    kernel::{Hook, link::InterfaceName, program::Program},
+    tuning::Tuning,
+};
+use anyhow::{Context, Result, anyhow};
+use prometheus_client::metrics::histogram::Histogram;
+use std::path::PathBuf;
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    task::JoinSet,
+};
+
+struct Direction {
+    assignment: Assignment,
+    remote: Remote,
+    delays: Histogram,
+    ended: oneshot::Receiver<Result<()>>,
+    /// Dropping these ends its tasks, and tells its clients.
+    _tasks: JoinSet<()>,
+    _alive: watch::Sender<()>,
+}
+
+pub struct Line {
+    pub name: InterfaceName,
+    /// As the daemon was started. Only the tuning changes later, and that is in the assignments.
+    pub options: Options,
+    pub config: Option<PathBuf>,
+    pub log: Sink,
+    pub output: Sink,
+    pub record: Option<Sink>,
+    pub orders: mpsc::UnboundedSender<Order>,
+    pub sources: watch::Sender<Sources>,
+    pub directions: Directions,
+}
+
+#[derive(Default)]
+pub struct Directions(Vec<Direction>);
+
+impl Line {
+    fn assignments(&self) -> Vec<Assignment> {
+        self.directions.0.iter().map(|direction| direction.assignment.clone()).collect()
+    }
+
+    fn position(&self, hook: Hook) -> Option<usize> {
+        self.directions.0.iter().position(|direction| direction.assignment.hook == hook)
+    }
+
+    /// Makes `wanted` the directions that run. If any part fails, all stay as they were.
+    pub async fn manage(&mut self, wanted: Vec<Assignment>) -> Result<()> {
+        wanted.iter().try_for_each(Assignment::check)?;
+        let before = self.assignments();
+        let result = self.change_to(&wanted).await;
+        if result.is_err() {
+            let _ = self.change_to(&before).await;
+        }
+        result
+    }
+
+    async fn change_to(&mut self, wanted: &[Assignment]) -> Result<()> {
+        for assignment in wanted {
+            match self.position(assignment.hook).map(|index| &mut self.directions.0[index]) {
+                Some(direction) if direction.assignment == *assignment => {}
+                Some(direction) => {
+                    direction.remote.retune(assignment.clone()).await?;
+                    direction.assignment = assignment.clone();
+                }
+                None => self.start(assignment).await?,
+            }
+        }
+        for old in self.assignments().iter().filter(|old| wanted.iter().all(|new| new.hook != old.hook)) {
+            self.stop(old.hook).await?;
+        }
+        Ok(())
+    }
+
+    async fn start(&mut self, assignment: &Assignment) -> Result<()> {
+        // The interface may have been renamed since the other direction was attached.
+        if let Some(other) = self.directions.0.first() {
+            self.name =
+                other.remote.status().await?.interface.parse().map_err(|cause: String| anyhow!(cause))?;
+        }
+        let hook = assignment.hook;
+        let claim = claim::claim(&self.name, hook, self.options.wait)?;
+        let listener = server::listen(&claim.1.stem)?;
+        let mut program = Program::load(hook)?;
+        let tracer = Tracer::start(&mut program)?;
+        let (delays, record) =
+            (metrics::delay_histogram(), self.record.clone().filter(|_| self.directions.0.is_empty()));
+        let outputs =
+            Outputs { log: self.log.clone(), record, delays: delays.clone(), config: self.config.clone() };
+        let (remote, ended) =
+            ControlLoop::start(claim, assignment.clone(), self.options.clsact, program, outputs)?;
+
+        let (mut tasks, (alive, life)) = (JoinSet::new(), watch::channel(()));
+        let services = Services {
+            hook,
+            remote: remote.clone(),
+            tracer: tracer.clone(),
+            orders: self.orders.clone(),
+            life,
+        };
+        tasks.spawn(server::serve(listener, services));
+        if self.options.trace {
+            let printing = tracer.print_to(self.output.clone());
+            tasks.spawn(async move { drop(printing.await) });
+        }
+        self.directions.0.push(Direction {
+            assignment: assignment.clone(),
+            remote,
+            delays,
+            ended,
+            _tasks: tasks,
+            _alive: alive,
+        });
+        self.publish_sources();
+        Ok(())
+    }
+
+    /// Returns once the interface is restored.
+    async fn stop(&mut self, hook: Hook) -> Result<()> {
+        let Some(index) = self.position(hook) else { return Ok(()) };
+        let mut direction = self.directions.0.remove(index);
+        self.publish_sources();
+        direction.remote.stop();
+        (&mut direction.ended).await.context("the control loop crashed")?
+    }
+
+    pub async fn stop_all(&mut self) -> Result<()> {
+        let mut result = Ok(());
+        for assignment in self.assignments() {
+            result = result.and(self.stop(assignment.hook).await);
+        }
+        result
+    }
+
+    fn publish_sources(&self) {
+        let sources =
+            self.directions.0.iter().map(|direction| (direction.remote.clone(), direction.delays.clone()));
+        self.sources.send_replace(sources.collect());
+    }
+
+    /// Completes when a control loop has ended that nobody stopped.
+    pub async fn crash(&mut self) {
+        std::future::poll_fn(|context| {
+            let mut ends = self.directions.0.iter_mut().map(|direction| &mut direction.ended);
+            match ends.position(|ended| std::pin::Pin::new(ended).poll(context).is_ready()) {
+                Some(index) => std::task::Poll::Ready(drop(self.directions.0.remove(index))),
+                None => std::task::Poll::Pending,
+            }
+        })
+        .await;
+    }
+
+    /// Carries out a client's order. Says whether the daemon goes on.
+    pub async fn obey(&mut self, order: Order) -> Result<bool> {
+        match order {
+            Order::Switch { hook, change, is_for_line, reply } => {
+                drop(reply.send(self.switch(hook, &change, is_for_line).await))
+            }
+            Order::Detach(hook) => self.stop(hook).await?,
+        }
+        Ok(!self.directions.0.is_empty())
+    }
+
+    async fn switch(&mut self, hook: Hook, change: &Tuning, is_for_line: bool) -> Result<Status> {
+        self.manage(assignment::switched(&self.assignments(), hook, change, is_for_line)).await?;
+        let index = self.position(hook).context("the daemon is exiting")?;
+        self.directions.0[index].remote.status().await
+    }
+}

@@ -1,0 +1,126 @@
+//! A real queue for downloads. Only packets that leave a device can wait in a qdisc, so a filter sends
+//! all that arrives out through an ifb device, which hands it back.
+
+use super::{
+    link::{InterfaceName, Link},
+    netlink::{Netlink, attribute, attribute_list, unless_absent},
+    qdisc::{self, Handle},
+};
+use anyhow::{Context, Result, anyhow};
+use bytemuck::bytes_of;
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::{
+    RouteNetlinkMessage,
+    link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
+    tc::{TcAttribute, TcMessage},
+};
+use std::io;
+
+/// The device's group marks it as ours, so it can be removed after a crash with no record of it.
+const OUR_GROUP: u32 = 0xa9a0;
+/// Late, so that other people's filters see the packets first. It marks the filter as ours, too.
+const PRIORITY: u16 = 0xfa9a;
+/// A lowered MTU does not keep larger frames from arriving.
+const LEAST_MTU: u32 = 1500;
+
+const TCA_U32_SEL: u16 = 5;
+const TCA_U32_ACT: u16 = 7;
+const TCA_ACT_KIND: u16 = 1;
+const TCA_ACT_OPTIONS: u16 = 2 | netlink_packet_core::NLA_F_NESTED;
+const TCA_MIRRED_PARMS: u16 = 2;
+const TC_U32_TERMINAL: u8 = 1;
+const TC_ACT_STOLEN: u32 = 4;
+const TCA_EGRESS_REDIR: u32 = 1;
+
+fn name_for(link: &InterfaceName) -> Result<InterfaceName> {
+    // FNV-1a, which stays the same from one release to the next.
+    let hash = link
+        .as_str()
+        .bytes()
+        .fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+    format!("aqm-{link}")
+        .parse()
+        .or_else(|_: String| format!("aqm-{hash:08x}").parse())
+        .map_err(|cause: String| anyhow!(cause))
+}
+
+/// The device, with the frames of the interface whose packets it carries.
+fn carrying(device: Link, link: &Link) -> Link {
+    Link { mtu: link.mtu.max(LEAST_MTU), header_bytes: link.header_bytes, ..device }
+}
+
+/// Makes the device for `link`. Nothing goes through it before `divert`.
+pub fn create(netlink: &mut Netlink, link: &Link) -> Result<Link> {
+    let (name, mut request) = (name_for(&link.name)?, LinkMessage::default());
+    (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+    request.attributes = vec![
+        LinkAttribute::IfName(name.to_string()),
+        LinkAttribute::Group(OUR_GROUP),
+        LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
+    ];
+    (netlink.change(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE | NLM_F_EXCL))
+        .with_context(|| format!("cannot make the device {name}; try `modprobe ifb`"))?;
+    find(netlink, link)?.with_context(|| format!("{name} was deleted at once"))
+}
+
+/// Our device for an interface of this name.
+pub fn find_by_name(netlink: &mut Netlink, link: &InterfaceName) -> Result<Option<Link>> {
+    let (name, mut request) = (name_for(link)?, LinkMessage::default());
+    request.attributes.push(LinkAttribute::IfName(name.to_string()));
+    let answer =
+        unless_absent(netlink.get(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?.flatten();
+    let group = |body: &[u8]| {
+        attribute(body.get(size_of::<libc::ifinfomsg>()..)?, libc::IFLA_GROUP).map(<[u8]>::to_vec)
+    };
+    if answer.and_then(|body| group(&body)).is_none_or(|group| group != OUR_GROUP.to_ne_bytes()) {
+        return Ok(None);
+    }
+    Ok(Link::by_name(netlink, &name)?)
+}
+
+pub fn find(netlink: &mut Netlink, link: &Link) -> Result<Option<Link>> {
+    Ok(find_by_name(netlink, &link.name)?.map(|device| carrying(device, link)))
+}
+
+pub fn delete(netlink: &mut Netlink, device: &Link) -> io::Result<()> {
+    let mut request = LinkMessage::default();
+    request.header.index = device.index;
+    unless_absent(netlink.change(RouteNetlinkMessage::DelLink(request), 0), &[libc::ENODEV]).map(drop)
+}
+
+fn filter(link: &Link) -> TcMessage {
+    let mut message = qdisc::message(link.index, Handle::CLSACT_FILTERS[0], Handle::NONE);
+    message.header.info = u32::from(PRIORITY) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+    message.attributes.push(TcAttribute::Kind("u32".into()));
+    message
+}
+
+/// Sends all that arrives on `link` through `device`. The link must have a clsact or ingress qdisc.
+pub fn divert(netlink: &mut Netlink, link: &Link, device: &Link) -> Result<()> {
+    // `struct tc_mirred`, and a `struct tc_u32_sel` without keys, which matches everything.
+    let redirect: [u32; 7] = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, device.index];
+    let selector: [u8; 16] = std::array::from_fn(|index| if index == 0 { TC_U32_TERMINAL } else { 0 });
+    let parameters = attribute_list(&[(TCA_MIRRED_PARMS, bytes_of(&redirect))]);
+    let action = attribute_list(&[(TCA_ACT_KIND, b"mirred\0"), (TCA_ACT_OPTIONS, &parameters)]);
+    let options =
+        attribute_list(&[(TCA_U32_SEL, &selector), (TCA_U32_ACT, &attribute_list(&[(1, &action)]))]);
+    let mut request = filter(link);
+    request.attributes.push(TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options)));
+    (netlink.change(RouteNetlinkMessage::NewTrafficFilter(request), NLM_F_CREATE | NLM_F_EXCL)).with_context(
+        || format!("cannot redirect downloads to {}; try `modprobe -a cls_u32 act_mirred`", device.name),
+    )
+}
+
+pub fn is_diverted(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {
+    let filters = qdisc::filters(netlink, link.index, Handle::CLSACT_FILTERS[0])?;
+    Ok(filters.iter().any(|filter| filter.priority == PRIORITY && filter.kind == "u32"))
+}
+
+/// Says whether there was a filter to remove.
+pub fn undivert(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {
+    let is_there = is_diverted(netlink, link)?;
+    if is_there {
+        netlink.change(RouteNetlinkMessage::DelTrafficFilter(filter(link)), 0)?;
+    }
+    Ok(is_there)
+}
