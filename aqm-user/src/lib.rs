@@ -27,6 +27,7 @@ pub mod lab;
 pub mod laws;
 pub mod plot;
 mod released;
+mod sqm;
 pub mod text;
 pub mod trace_file;
 pub mod tuning;

@@ -22,20 +22,33 @@ pub fn decoded(source: impl Read) -> io::Result<impl BufRead> {
     Ok(BufReader::new(decoder.utf8_passthru(true).strip_bom(true).build(missing_mark.chain(source))))
 }
 
-/// The text of a config or scenario file, with `\n` line ends.
-pub fn read_toml(path: &Path) -> Result<String> {
+fn read_small_file(path: &Path) -> Result<Vec<u8>> {
     let mut bytes: Vec<u8> = Vec::new();
     File::open(path)
         .and_then(decoded)
         .and_then(|file| file.take(MAX_TOML_BYTES).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}; check the path and its permissions", path.display()))?;
     ensure!((bytes.len() as u64) < MAX_TOML_BYTES, "{} is over 1 MiB; is it the right file?", path.display());
-    let text = String::from_utf8(bytes).map_err(|error| {
+    Ok(bytes)
+}
+
+fn with_plain_line_ends(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Like `read_toml`, for a format that may have other bytes in its comments.
+pub(crate) fn read_lossily(path: &Path) -> Result<String> {
+    Ok(with_plain_line_ends(&String::from_utf8_lossy(&read_small_file(path)?)))
+}
+
+/// The text of a config or scenario file, with `\n` line ends.
+pub fn read_toml(path: &Path) -> Result<String> {
+    let text = String::from_utf8(read_small_file(path)?).map_err(|error| {
         let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
         let line = valid.split(|byte| *byte == b'\n').count();
         anyhow!("{}: line {line} is not UTF-8; save the file as UTF-8", path.display())
     })?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_plain_line_ends(&text))
 }
 
 /// The line, from 1, that holds byte `offset` of `text`.

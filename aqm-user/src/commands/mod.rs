@@ -4,6 +4,7 @@ mod demo;
 mod detach;
 mod doctor;
 mod flows;
+mod import;
 mod lab;
 mod manuals;
 mod output;
@@ -114,6 +115,19 @@ enum Command {
         #[arg(long)]
         leftovers: bool,
     },
+    /// Print the config that matches a file of sqm-scripts
+    #[command(after_help = examples!(
+        "aqm-user import /etc/sqm/eth0.iface.conf | sudo tee /etc/aqm/eth0.toml",
+        "aqm-user import /etc/config/sqm --interface pppoe-wan"
+    ))]
+    Import {
+        /// OpenWrt's /etc/config/sqm, or an IFACE.iface.conf; it is read, never run
+        #[arg(value_name = "SQM_FILE")]
+        file: PathBuf,
+        /// The section to take, if several are enabled
+        #[arg(long, value_name = "NAME")]
+        interface: Option<InterfaceName>,
+    },
     /// List the control laws, with their sources and keys
     #[command(after_help = examples!("aqm-user schemes pi-aw"))]
     Schemes { name: Option<String> },
@@ -206,6 +220,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Detach { daemon, config, leftovers } => {
             detach::run(out, &daemon, config.as_deref(), leftovers)
         }
+        Command::Import { file, interface } => import::run(out, &file, interface.as_ref()),
         Command::Schemes { name } => schemes::list(out, name.as_deref()),
         Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
         Command::Tune { config, tuning } => {
