@@ -7,6 +7,7 @@
 pub mod accounts;
 pub mod curve;
 pub mod decision;
+pub mod echoes;
 pub mod ecn;
 pub mod fixed;
 pub mod flows;

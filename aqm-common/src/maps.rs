@@ -2,6 +2,7 @@
 
 use crate::{
     accounts::Accounts,
+    echoes::Echoes,
     flows::FlowTable,
     lanes::Lanes,
     plan::Plan,
@@ -33,6 +34,7 @@ pub struct Shared {
     pub zero: Word,
     pub plans: PlanRing,
     pub flows: FlowTable,
+    pub echoes: Echoes,
 }
 
 /// The last few plans. The daemon fills the next slot and then points to it.

@@ -46,6 +46,27 @@ impl SocketBuffer {
         // SAFETY: the context is valid while the program runs.
         unsafe { &*self.0 }
     }
+
+    #[inline(always)]
+    pub fn is_leaving(&self) -> bool {
+        const PACKET_OUTGOING: u32 = 4;
+        self.fields().pkt_type == PACKET_OUTGOING
+    }
+}
+
+/// A packet on a tap. It has no hash, which would differ between the two directions of a flow.
+pub struct TappedBuffer<'a>(pub &'a SocketBuffer);
+
+impl Frame for TappedBuffer<'_> {
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        self.0.read(offset)
+    }
+
+    #[inline(always)]
+    fn bytes(&self) -> u32 {
+        self.0.bytes()
+    }
 }
 
 impl Frame for SocketBuffer {

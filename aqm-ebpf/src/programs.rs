@@ -1,6 +1,6 @@
 //! The maps and the entry points.
 
-use crate::frames::{HookFrame, SocketBuffer, XdpBuffer};
+use crate::frames::{HookFrame, SocketBuffer, TappedBuffer, XdpBuffer};
 use aqm_common::{
     decision::{Outcome, Verdict, decide},
     ecn::with_ce,
@@ -13,9 +13,9 @@ use aqm_common::{
 use aya_ebpf::{
     bindings::BPF_F_MMAPABLE,
     helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns},
-    macros::{classifier, map, xdp},
+    macros::{classifier, map, socket_filter, xdp},
     maps::{Array, PerCpuArray},
-    programs::{TcContext, XdpContext},
+    programs::{SkBuffContext, TcContext, XdpContext},
 };
 
 #[map]
@@ -33,6 +33,16 @@ pub fn aqm_tc(context: TcContext) -> i32 {
 #[xdp(frags)]
 pub fn aqm_xdp(context: XdpContext) -> u32 {
     handle(XdpBuffer::new(context.ctx)) as u32
+}
+
+/// Sees each packet as it is on the wire, and keeps none.
+#[socket_filter]
+pub fn aqm_tap(context: SkBuffContext) -> i64 {
+    if let Some(shared) = SHARED.get(0) {
+        let frame = SocketBuffer(context.skb.skb);
+        shared.echoes.observe(&TappedBuffer(&frame), frame.is_leaving(), clock(), shared.zero.get() as u32);
+    }
+    0
 }
 
 /// The least that any queue model must do. The benchmark measures the other programs against it.
