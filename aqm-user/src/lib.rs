@@ -13,6 +13,7 @@
 //! The others serve the binary, the tests and the benchmarks. What they have released keeps working,
 //! but what is added to them is private to the crate.
 
+mod autorate;
 pub mod commands;
 pub mod config;
 pub mod control;

@@ -1,5 +1,10 @@
 //! The settings that `attach`, `switch`, `tune`, `replay` and `sim` share.
 
+pub use crate::{
+    autorate::{AutoRate, Bounds, LineRate},
+    framing::Preset,
+    isolation::Isolate,
+};
 use crate::{
     bad_usage,
     framing::{Coding, Framing},
@@ -7,12 +12,11 @@ use crate::{
     laws::{self, Constants, Law, Scheme},
     units::{FlowCount, Nominally, Rate, Seconds, Target},
 };
-pub use crate::{framing::Preset, isolation::Isolate};
 use anyhow::Result;
 use clap::{Args, FromArgMatches, value_parser};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 /// What is left out is measured or derived.
 #[derive(Args, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -25,17 +29,25 @@ pub struct Tuning {
     /// The queue to aim for, as a delay or in packets [default: 5ms, more on slow links]
     #[arg(long, value_name = "5ms|150p", allow_hyphen_values = true)]
     pub target: Option<Target>,
-    /// The rate to shape to: a little below that of the slowest link ahead
-    #[arg(long, value_name = "95mbit", allow_hyphen_values = true)]
+    // Before `rate`, which takes the flag's value away.
+    #[command(flatten)]
+    #[serde(skip_serializing_if = "AutoRate::is_off")]
+    pub auto: AutoRate,
+    /// The rate to shape one hook to: a little below that of the slowest link ahead, or auto
+    #[arg(long, value_name = "95mbit|auto", allow_hyphen_values = true, value_parser = first_rate)]
     pub rate: Option<Rate>,
-    /// The rate to shape uploads to; with --download, one daemon manages the whole line
-    #[arg(long, value_name = "18mbit", allow_hyphen_values = true, conflicts_with = "rate")]
+    /// The rate to shape uploads to; auto finds it, and auto:MIN..MAX finds it within bounds
+    #[arg(long, value_name = "18mbit|auto", allow_hyphen_values = true, conflicts_with = "rate")]
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub upload: Option<Rate>,
-    /// The rate to shape downloads to
-    #[arg(long, value_name = "95mbit", allow_hyphen_values = true, conflicts_with = "rate")]
+    pub upload: Option<LineRate>,
+    /// The rate to shape downloads to; with --upload, one daemon manages the whole line
+    #[arg(long, value_name = "95mbit|auto", allow_hyphen_values = true, conflicts_with = "rate")]
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub download: Option<Rate>,
+    pub download: Option<LineRate>,
+    /// For auto: an address to ping while there is load, where the traffic shows no round trips
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub probe: Vec<IpAddr>,
     /// Between whom the link is shared [default: hosts for vs-adaptive, off for the other laws]
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -98,6 +110,8 @@ impl Tuning {
             scheme: newer.scheme.clone().or_else(|| self.scheme.clone()),
             target: newer.target.or(self.target),
             rate: newer.rate.or(self.rate),
+            auto: if newer.rate.is_some() { newer.auto } else { self.auto },
+            probe: if newer.probe.is_empty() { &self.probe } else { &newer.probe }.clone(),
             upload: newer.upload.or(self.upload),
             download: newer.download.or(self.download),
             isolate: newer.isolate.or(self.isolate),
@@ -116,12 +130,18 @@ impl Tuning {
     }
 
     /// These settings for one direction of a line.
-    pub(crate) fn at_rate(&self, rate: Rate) -> Self {
-        Self { rate: Some(rate), upload: None, download: None, ..self.clone() }
+    pub(crate) fn at_rate(&self, rate: LineRate) -> Self {
+        Self {
+            rate: Some(rate.at_first()),
+            auto: AutoRate(rate.bounds()),
+            upload: None,
+            download: None,
+            ..self.clone()
+        }
     }
 
     pub(crate) fn without_rate_and_class(&self) -> Self {
-        Self { rate: None, class: None, ..self.clone() }
+        Self { rate: None, auto: AutoRate(None), class: None, ..self.clone() }
     }
 
     /// What has been given, by the names of the flags.
@@ -134,7 +154,11 @@ impl Tuning {
                 other => other.to_string(),
             }
         }
-        let Ok(Value::Object(fields)) = serde_json::to_value(self) else { return BTreeMap::new() };
+        let Ok(Value::Object(mut fields)) = serde_json::to_value(self) else { return BTreeMap::new() };
+        if let Some(bounds) = self.auto.0 {
+            fields.remove("auto");
+            fields.insert("rate".into(), LineRate::Auto(bounds).to_string().into());
+        }
         let pairs = fields.iter().map(|(name, value)| (name.replace('_', "-"), words(value)));
         pairs.filter(|(_, value)| !value.is_empty()).collect()
     }
@@ -176,6 +200,10 @@ impl Tuning {
     }
 }
 
+fn first_rate(text: &str) -> Result<Rate, String> {
+    text.parse().map(LineRate::at_first)
+}
+
 impl From<&Tuning> for Wishes {
     fn from(tuning: &Tuning) -> Self {
         let (Tuning { rate, target, class, .. }, preset) = (tuning.clone(), Framing::of(&tuning.framing));
@@ -186,7 +214,7 @@ impl From<&Tuning> for Wishes {
         };
         let framing =
             Framing { overhead: tuning.overhead.or(preset.overhead), mpu: tuning.mpu.or(preset.mpu), coding };
-        Self { rate, target, framing, class }
+        Self { rate, is_rate_changing: !tuning.auto.is_off(), target, framing, class }
     }
 }
 

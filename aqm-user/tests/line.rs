@@ -139,3 +139,16 @@ fn a_device_of_that_name_that_is_not_ours_stays_and_the_queue_is_virtual() {
     assert_both_ways(&rig);
     assert!(running.end(Some(SIGTERM)) == Some(0) && picture(&rig) == before);
 }
+
+#[test]
+fn a_change_of_rate_loses_no_queued_packet() {
+    let rig = Rig::new();
+    let _running = rig.attach("eth0 --rate 8kbit --scheme droptail --isolate hosts");
+    let (near, far) = rig.sockets();
+    far.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    (0..40).for_each(|_| drop(near.send(&[0; 958])));
+    for rate in ["9kbit", "auto:10kbit..20kbit", "1gbit"] {
+        rig.aqm(&format!("switch eth0 --rate {rate}")).ok();
+    }
+    assert_eq!((0..40).map(|_| far.recv(&mut [0; 1000]).unwrap()).sum::<usize>(), 40 * 958);
+}

@@ -16,9 +16,10 @@ use std::{
 use xshell::{Shell, cmd};
 
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
-const GUESTS: [(Init, &[&str]); 4] = [
+const GUESTS: [(Init, &[&str]); 5] = [
     (Init::Shell, &["traffic"]),
-    (Init::Shell, &["papers", "fairness"]),
+    (Init::Shell, &["papers"]),
+    (Init::Shell, &["fairness", "autorate"]),
     (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
     (Init::Systemd, &["service"]),
 ];

@@ -48,6 +48,7 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
     writeln!(out, "{interface} {hook}: {state} ({mechanism}, process {pid})")?;
     writeln!(out, "  scheme    {scheme} {}", status.constants_in_words())?;
     writeln!(out, "  link      {bottleneck} at {capacity}; {arrival} arriving")?;
+    status.search_in_words().iter().try_for_each(|seen| writeln!(out, "  auto      {seen}"))?;
     writeln!(
         out,
         "  queue     {:.1} ms, {:.1} packets; target {:.1} ms",

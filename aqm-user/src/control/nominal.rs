@@ -19,7 +19,8 @@ const ROOMY_WINDOW: f64 = 10.0;
 /// A lone flow keeps the link full after a loss if the queue's mean is this share of the round trip.
 const TOOTH: f64 = 0.2;
 const MAX_FOR_WINDOWS: Seconds = Seconds(0.1);
-const UNKNOWN_PATH: Seconds = Seconds(0.03);
+/// Most downloads come from a server nearby.
+pub(crate) const UNKNOWN_PATH: Seconds = Seconds(0.03);
 /// How far the estimate of the flows is taken to be off, either way.
 const FLOWS_UNCERTAINTY: f64 = 0.02;
 
@@ -37,7 +38,8 @@ pub struct Estimates {
 pub(crate) struct Leeway {
     /// The share of the link that young flows take. Their bursts come on top of the bulk flows' queue.
     pub young_share: f64,
-    /// For downloads, whose drops have crossed the line already: windows are kept large and losses few.
+    /// Windows are kept large and losses few: for downloads, whose drops have crossed the line already, and
+    /// under a rate that is sought, which grows only while the link is full.
     pub spares_losses: bool,
 }
 

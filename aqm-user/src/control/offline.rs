@@ -6,6 +6,7 @@ use super::{
     nominal::{Estimates, nominal},
 };
 use crate::{
+    bad_usage,
     laws::{Law, Nominal, Policy, Sample, Scheme, Spread},
     tuning::Tuning,
     units::{Packets, Rate, floating},
@@ -28,6 +29,9 @@ pub struct OfflineLaw {
 
 impl OfflineLaw {
     pub fn new(tuning: &Tuning) -> Result<Self> {
+        if tuning.upload.is_some() || tuning.download.is_some() || !tuning.auto.is_off() {
+            bad_usage!("--upload, --download and auto need a real line; give --rate, like 20mbit");
+        }
         let (scheme, law) = tuning.law()?;
         let estimates = Estimates {
             capacity: tuning.rate.unwrap_or(ASSUMED_RATE),

@@ -5,8 +5,7 @@ use crate::{
     config::Options,
     control::{Controller, Path, offline::ASSUMED_RATE},
     kernel::Hook,
-    tuning::Tuning,
-    units::Rate,
+    tuning::{LineRate, Tuning},
 };
 use anyhow::Result;
 
@@ -47,12 +46,12 @@ impl Assignment {
             .collect())
     }
 
-    pub fn upload(tuning: &Tuning, rate: Rate) -> Self {
+    pub fn upload(tuning: &Tuning, rate: LineRate) -> Self {
         Self { hook: Hook::Egress, wants_detour: false, tuning: tuning.at_rate(rate) }
     }
 
     /// On a hook that the user has chosen, the queue is virtual.
-    pub fn download(tuning: &Tuning, rate: Rate, hook: Option<Hook>) -> Self {
+    pub fn download(tuning: &Tuning, rate: LineRate, hook: Option<Hook>) -> Self {
         let tuning = Tuning { class: None, ..tuning.at_rate(rate) };
         Self { hook: hook.unwrap_or(Hook::Ingress), wants_detour: hook.is_none(), tuning }
     }

@@ -36,6 +36,8 @@ pub struct Reading {
     pub backlog: Ticks,
     /// The ticks to add to the model.
     pub correction: i64,
+    /// The bytes that left the queue in this period.
+    pub sent: f64,
     /// Packets that the qdisc itself dropped in this period.
     pub drops: u64,
     /// The qdisc is another one, or has other settings.
@@ -88,7 +90,7 @@ impl Gauge {
             evidence,
             Setting { capacity, max_frame_bytes, is_blurred: bottleneck.is_blurred, is_timed },
         );
-        reading
+        Reading { sent: evidence.sent, ..reading }
     }
 
     fn read_real(
@@ -136,7 +138,13 @@ impl Gauge {
         let backlog = if self.waits_for_time(bottleneck) { Ticks(0) } else { time_for(waiting) };
         let error = backlog.0 as i64 - modelled.0 as i64;
         let is_noise = error.unsigned_abs() < time_for(2 * u64::from(max_frame_bytes)).0;
-        Reading { backlog, correction: if is_noise { error / NOISE_GAIN } else { error }, drops, has_changed }
+        Reading {
+            backlog,
+            correction: if is_noise { error / NOISE_GAIN } else { error },
+            sent: 0.0,
+            drops,
+            has_changed,
+        }
     }
 
     fn waits_for_time(&self, bottleneck: &Bottleneck) -> bool {
@@ -166,7 +174,7 @@ impl Gauge {
     pub fn warnings(&self, bottleneck: &Bottleneck) -> impl Iterator<Item = String> {
         let idle = (bottleneck.queue == Queue::Device && self.since_backlog.is_none()).then_some(
             "no queue has formed here, so there is nothing to manage; if the slow link lies further on, \
-             --rate is what is missing",
+             --rate is what is missing, and `--upload auto --download auto` finds it",
         );
         let bytes = self.reader.distrusts_bytes().then_some(
             "the qdisc's count of bytes is wrong, so its count of packets is used; Linux 6.1.120 mends this for tbf",

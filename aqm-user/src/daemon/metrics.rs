@@ -128,6 +128,17 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
         ("capacity_bytes_per_second", "Rate at which the queue drains", status.capacity_bps / 8.0),
         ("arrival_bytes_per_second", "Rate at which packets arrive", status.arrival_bps / 8.0),
         ("flows", "Bulk flows that the law assumes", status.flows),
+        (
+            "line_capacity_bytes_per_second",
+            "Capacity that auto last saw",
+            status.line_capacity_bps.map_or(f64::NAN, |bits| bits / 8.0),
+        ),
+        (
+            "modem_delay_seconds",
+            "Delay that auto sees in the modem",
+            status.modem_delay_ms.map_or(f64::NAN, |millis| millis / 1e3),
+        ),
+        ("blind", "1 while auto sees no round trips under load", f64::from(status.blind)),
         ("light_flows", "Flows that are light", status.light_flows as f64),
         ("heavy_flows", "Flows that are heavy and answer signals", status.heavy_flows as f64),
         ("policed_flows", "Flows that are held to their share by drops", status.policed_flows as f64),

@@ -13,6 +13,7 @@ mod line;
 mod metrics;
 mod port;
 pub mod protocol;
+mod scout;
 mod server;
 mod sink;
 mod survey;

@@ -51,9 +51,11 @@ pub struct Port {
 }
 
 impl Port {
+    /// `rate` is as for `shape_to`.
     pub fn open(
         link: Link,
         assignment: &Assignment,
+        rate: Option<Rate>,
         use_clsact: bool,
         program: &mut Program,
         runtime: &RuntimeDir,
@@ -76,7 +78,7 @@ impl Port {
             runtime: runtime.clone(),
             foothold: Foothold::new(*hook, use_clsact, runtime),
             gauge: Gauge::default(),
-            rate: None,
+            rate,
             installed: None,
             lanes: Lanes::default(),
             _claim: claim,
@@ -119,9 +121,9 @@ impl Port {
         Ok(detour::is_diverted(&mut self.netlink, &self.link)?)
     }
 
-    /// Shapes to this rate from now on, whatever the tuning says.
-    pub fn shape_to(&mut self, rate: Rate, tuning: &Tuning) -> Result<()> {
-        if self.rate.replace(rate) == Some(rate) { Ok(()) } else { self.adapt(tuning) }
+    /// Shapes to this rate from now on; with `None`, to the tuning's.
+    pub fn shape_to(&mut self, rate: Option<Rate>, tuning: &Tuning) -> Result<()> {
+        if std::mem::replace(&mut self.rate, rate) == rate { Ok(()) } else { self.adapt(tuning) }
     }
 
     /// Sees to it that the program is still in the path. Says whether it had been removed.

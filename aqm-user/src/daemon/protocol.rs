@@ -4,6 +4,7 @@ pub use crate::isolation::{FlowUsage, HostUsage, Usage};
 use crate::{
     kernel::Hook,
     tuning::{Isolate, Tuning},
+    units::Rate,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -70,6 +71,10 @@ pub struct Status {
     pub sliding: Option<f64>,
     pub observed_window: Option<f64>,
     pub capacity_bps: f64,
+    pub auto: bool,
+    pub line_capacity_bps: Option<f64>,
+    pub modem_delay_ms: Option<f64>,
+    pub blind: bool,
     pub arrival_bps: f64,
     pub packet_bytes: f64,
     pub flows: f64,
@@ -109,6 +114,14 @@ impl Status {
     pub fn nominal_values(&self) -> String {
         let (flows, rtt) = (self.flows_source.name(), self.rtt_source.name());
         format!("{:.0} flows ({flows}), RTT {:.1} ms ({rtt})", self.flows, self.rtt_ms)
+    }
+
+    /// What the search for the rate has seen, if there is one.
+    pub(crate) fn search_in_words(&self) -> Option<String> {
+        let capacity =
+            self.line_capacity_bps.map_or("not seen yet".into(), |bits| Rate(bits).rounded().to_string());
+        let delay = self.modem_delay_ms.map_or("unknown".into(), |millis| format!("{millis:.1} ms"));
+        self.auto.then(|| format!("line's capacity {capacity}, modem's delay {delay}"))
     }
 
     pub fn constants_in_words(&self) -> String {

@@ -30,6 +30,8 @@ pub struct Warden {
 pub struct Post {
     pub is_download: bool,
     pub has_lanes: bool,
+    /// The rate is `auto`.
+    pub is_seeking: bool,
 }
 
 impl Warden {
@@ -64,7 +66,10 @@ impl Warden {
         if setting.mode == Isolate::Off || !post.has_lanes {
             return Leeway::default();
         }
-        Leeway { young_share: self.isolator.young().0 / setting.capacity.0, spares_losses: post.is_download }
+        Leeway {
+            young_share: self.isolator.young().0 / setting.capacity.0,
+            spares_losses: post.is_download || post.is_seeking,
+        }
     }
 
     /// `None` until accounts have been kept for long enough.

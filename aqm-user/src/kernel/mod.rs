@@ -11,11 +11,13 @@ pub mod htb;
 pub(crate) mod lanes;
 pub mod link;
 pub mod netlink;
+pub(crate) mod ping;
 pub mod privileges;
 pub mod program;
 pub mod qdisc;
 pub mod runtime_dir;
 pub mod shaper;
+pub(crate) mod tap;
 
 pub use clock::now;
 pub use hooks::Hook;

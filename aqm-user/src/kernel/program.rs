@@ -9,7 +9,7 @@ use aqm_common::{
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Map, MapData, PerCpuArray},
-    programs::{SchedClassifier, Xdp},
+    programs::{SchedClassifier, SocketFilter, Xdp},
 };
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use std::{num::NonZeroUsize, ops::Deref, ptr::NonNull, sync::Arc};
@@ -17,6 +17,7 @@ use std::{num::NonZeroUsize, ops::Deref, ptr::NonNull, sync::Arc};
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/aqm.o");
 pub const TC_PROGRAM: &str = "aqm_tc";
 const XDP_PROGRAM: &str = "aqm_xdp";
+const TAP_PROGRAM: &str = "aqm_tap";
 const BASELINE_PROGRAM: &str = "aqm_baseline";
 const REFUSED: &str = "the kernel refused the eBPF program; `aqm-user doctor` checks what it needs";
 
@@ -54,6 +55,15 @@ impl Program {
 
     pub fn xdp(&mut self) -> Result<&mut Xdp> {
         program(&mut self.ebpf, XDP_PROGRAM)
+    }
+
+    /// The program that times round trips, which is loaded on first use.
+    pub(crate) fn tap(&mut self) -> Result<&SocketFilter> {
+        let tap: &mut SocketFilter = program(&mut self.ebpf, TAP_PROGRAM)?;
+        if tap.fd().is_err() {
+            tap.load().context(REFUSED)?;
+        }
+        Ok(tap)
     }
 
     /// Loads the program that the benchmark compares ours with.

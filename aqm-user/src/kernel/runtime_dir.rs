@@ -19,6 +19,7 @@ use std::{
 };
 
 const DEFAULT_PATH: &str = "/run/aqm";
+pub(crate) const STATE_VARIABLE: &str = "STATE_DIRECTORY";
 pub const PATH_VARIABLE: &str = "AQM_RUNTIME_DIR";
 
 #[derive(Clone, Debug)]
@@ -46,12 +47,19 @@ impl RuntimeDir {
 
     /// The path of a daemon's files, without their extension.
     pub fn by_name(&self, name: &InterfaceName, hook: Hook) -> PathBuf {
-        let escape = |byte: u8| match byte {
-            b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'_' | b'-' => char::from(byte).to_string(),
-            _ => format!("%{byte:02x}"),
-        };
-        let name: String = name.as_str().bytes().map(escape).collect();
-        self.path.join(format!("{}-{hook}-{name}", self.namespace))
+        self.path.join(format!("{}-{hook}-{}", self.namespace, escaped(name)))
+    }
+
+    /// Where the last good rate of an `auto` direction is kept: in the state directory that systemd
+    /// gives a service, or else here until the next boot. An empty variable keeps none.
+    pub(crate) fn rate_file(&self, name: &InterfaceName, hook: Hook) -> Option<PathBuf> {
+        match std::env::var_os(STATE_VARIABLE) {
+            Some(folder) if folder.is_empty() => None,
+            Some(folder) => {
+                Some(Path::new(&folder).join(format!("{}-{}.rate", escaped(name), hook.towards())))
+            }
+            None => Some(self.by_name(name, hook).with_extension("rate")),
+        }
     }
 
     /// A second lock, which still holds in the moment after a rename.
@@ -123,6 +131,14 @@ impl Drop for Claim {
         let _turn = self.runtime.take_turn();
         remove_files(&self.stem);
     }
+}
+
+fn escaped(name: &InterfaceName) -> String {
+    let escape = |byte: u8| match byte {
+        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'_' | b'-' => char::from(byte).to_string(),
+        _ => format!("%{byte:02x}"),
+    };
+    name.as_str().bytes().map(escape).collect()
 }
 
 fn remove_files(stem: &Path) {

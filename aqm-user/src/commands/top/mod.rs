@@ -173,5 +173,8 @@ fn heading(status: &Status) -> Vec<Line<'static>> {
     let Status { interface, hook, scheme, state, .. } = status;
     let title = format!("{interface} {hook}: {scheme}, {state}; {}", Rate(status.capacity_bps).rounded());
     let overload = if status.overloaded { ", overloaded" } else { "" };
-    vec![Line::from(title).bold(), (status.nominal_values() + overload).into()]
+    vec![
+        Line::from(title).bold(),
+        (status.search_in_words().unwrap_or_else(|| status.nominal_values()) + overload).into(),
+    ]
 }

@@ -1,5 +1,6 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
+mod rate;
 mod remote;
 mod report;
 
@@ -10,6 +11,7 @@ use super::{
     claim::claim_name,
     port::Port,
     protocol::Status,
+    scout::Scout,
     sink::Sink,
     survey::FlowSurvey,
     warden::{Post, Warden},
@@ -75,6 +77,8 @@ pub struct ControlLoop {
     /// Why the metrics are not being served.
     metrics_trouble: Option<String>,
     toll: Toll,
+    /// Present while the rate is `auto`.
+    scout: Option<Scout>,
     queue_drops: u64,
     started: Instant,
     last_tick: Instant,
@@ -112,6 +116,7 @@ impl ControlLoop {
             reported: None,
             metrics_trouble: None,
             toll: Toll::default(),
+            scout: None,
             queue_drops: 0,
             started: now,
             last_tick: now,
@@ -120,6 +125,7 @@ impl ControlLoop {
             late_ticks: 0,
             claim,
         };
+        control.fit_scout();
         control.follow_interface()?;
         if control.port.is_none() {
             control.outputs.log.line(format!("waiting for {}", control.name));
@@ -142,6 +148,8 @@ impl ControlLoop {
                 let step = match self.port {
                     Some(_) if self.outputs.record.is_some() => period,
                     Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.controller.pace().duration(),
+                    // A load that starts must be seen before it has filled the modem.
+                    Some(_) if self.scout.is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
                 };
                 due = Some(due + step).filter(|next| *next > now).unwrap_or(now + step);
@@ -222,7 +230,14 @@ impl ControlLoop {
             self.port = None;
         }
         if let Some(link) = Link::by_name(&mut self.netlink, &self.name)? {
-            let port = Port::open(link, &self.assignment, self.use_clsact, &mut self.program, &self.runtime)?;
+            let port = Port::open(
+                link,
+                &self.assignment,
+                self.scout.as_ref().map(Scout::rate),
+                self.use_clsact,
+                &mut self.program,
+                &self.runtime,
+            )?;
             self.controller = Controller::new(&self.assignment.tuning, port.path())?;
             self.port = Some(port);
             self.last_busy = Instant::now();
@@ -241,11 +256,11 @@ impl ControlLoop {
         let reading = port.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
         let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
         self.queue_drops += reading.drops;
-        let post = Post { is_download: self.assignment.is_download(), has_lanes: port.has_lanes() };
-        if port.has_detour() {
-            let asked = self.assignment.tuning.rate.unwrap_or_default();
-            port.shape_to(self.toll.update(&arrivals, elapsed, asked), &self.controller.tuning)?;
-        }
+        let post = Post {
+            is_download: self.assignment.is_download(),
+            has_lanes: port.has_lanes(),
+            is_seeking: self.scout.is_some(),
+        };
         self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
         let mut plan =
@@ -270,8 +285,8 @@ impl ControlLoop {
         }
         self.program.publish(&plan);
 
-        if arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0 || backlog.0 > 0
-        {
+        let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
+        if is_loaded || backlog.0 > 0 || self.scout.as_ref().is_some_and(|scout| scout.finder.is_loaded()) {
             self.last_busy = now;
         }
         if arrivals.segments() > 0 {
@@ -281,19 +296,22 @@ impl ControlLoop {
             let (time, sample) = ((now - self.started).as_secs_f64(), self.controller.sample);
             record.line(format!("{time:.4},{:.3},{:.2}", sample.queue.0, sample.arrival.0));
         }
-        Ok(())
+        self.steer_rate(&arrivals, reading.sent, elapsed)
     }
 
-    /// Everything that can refuse comes before anything changes.
+    /// A refusal leaves everything as it was.
     fn retune(&mut self, assignment: Assignment) -> Result<Status> {
         let path = self.port.as_ref().map_or(assignment.provisional_path(), Port::path);
         let next = Controller::new(&assignment.tuning, path)?;
         if assignment.wants_detour != self.assignment.wants_detour {
             (self.port, self.next_look) = (None, Instant::now());
         }
-        self.port.as_mut().map_or(Ok(()), |port| port.adapt(&assignment.tuning))?;
+        let before = std::mem::replace(&mut self.assignment, assignment);
+        if let Err(error) = self.apply_rate() {
+            self.assignment = before;
+            return self.apply_rate().and(Err(error));
+        }
         self.controller.hand_over(next);
-        self.assignment = assignment;
         self.tick_or_fail_open();
         self.announce("switched")
     }

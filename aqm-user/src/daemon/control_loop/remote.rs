@@ -32,7 +32,11 @@ impl Remote {
 
     /// `None` while the accounts are too fresh to show anything.
     pub async fn usage(&self) -> Result<Option<Usage>> {
-        self.call(|control| Ok(control.warden.usage(control.controller.estimates.capacity))).await
+        self.call(|control| {
+            let rate = control.untolled_rate();
+            Ok(control.warden.usage(rate))
+        })
+        .await
     }
 
     pub async fn retune(&self, assignment: Assignment) -> Result<Status> {

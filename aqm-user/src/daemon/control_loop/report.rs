@@ -2,10 +2,12 @@
 
 use super::ControlLoop;
 use crate::{
+    autorate::Finder,
     control::Controller,
     daemon::{
         port::Port,
         protocol::{Source, Status},
+        scout::Scout,
     },
     tuning::Isolate,
     units::{Nominally, Rate},
@@ -44,6 +46,7 @@ impl ControlLoop {
             Some(_) => "active",
         };
         let [light_flows, heavy_flows, policed_flows] = self.warden.census();
+        let finder = self.scout.as_ref().map(|scout| &scout.finder);
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.assignment.hook,
@@ -75,7 +78,11 @@ impl ControlLoop {
             p: self.controller.p(),
             sliding: self.controller.law().sliding_variable(link, sample),
             observed_window: self.controller.law().observed_window(link),
-            capacity_bps: estimates.capacity.0 / (1.0 - self.toll.share()),
+            capacity_bps: self.untolled_rate().0,
+            auto: self.scout.is_some(),
+            line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
+            modem_delay_ms: finder.and_then(|finder| Some(finder.delay?.millis())),
+            blind: finder.is_some_and(Finder::is_blind),
             arrival_bps: traffic.offered_bytes_per_second() * 8.0,
             packet_bytes: estimates.packet_bytes,
             flows: link.flows.middle(),
@@ -90,6 +97,7 @@ impl ControlLoop {
             warnings: (self.cause_to_stand_aside().into_iter())
                 .chain(self.metrics_trouble.clone())
                 .chain(port.map(|port| port.warnings(tuning)).unwrap_or_default())
+                .chain(self.scout.as_ref().and_then(Scout::warning))
                 .chain(broken)
                 .collect(),
         })

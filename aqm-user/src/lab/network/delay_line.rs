@@ -3,6 +3,7 @@
 //! Packets are not read from the first device but captured on it. The kernel then stamps them and
 //! holds them in the capturing socket, so the relay wakes once for a packet, when it is due.
 
+use crate::kernel::tap;
 use crate::{
     kernel::ethtool::interface_request,
     lab::machine::{namespace::Namespace, scheduling::hurry},
@@ -50,6 +51,7 @@ struct State {
     worst_lateness_micros: AtomicU64,
     delay_nanos: AtomicU64,
     jitter_nanos: AtomicU64,
+    forges: AtomicBool,
 }
 
 pub struct DelayLine {
@@ -81,6 +83,10 @@ impl DelayLine {
         self.state.jitter_nanos.store(jitter.as_nanos() as u64, Relaxed);
     }
 
+    pub(crate) fn set_forging(&self, forges: bool) {
+        self.state.forges.store(forges, Relaxed);
+    }
+
     /// The most that a packet has been late by since the last call.
     pub fn take_lateness(&self) -> Duration {
         Duration::from_micros(self.state.worst_lateness_micros.swap(0, Relaxed))
@@ -92,21 +98,14 @@ fn capture(device: &str) -> Result<Socket> {
     setsockopt(&socket, sockopt::RcvBufForce, &HELD_BYTES)?;
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
     socket.set_read_timeout(Some(LOOK_FOR_STOP))?;
-    // SAFETY: all zeroes are a valid `sockaddr_ll`.
-    let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
-    address.sll_family = libc::AF_PACKET as u16;
-    address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
-    address.sll_ifindex = if_nametoindex(device)? as i32;
-    // SAFETY: the address is as long as we say.
-    let status =
-        unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32) };
-    if status == 0 { Ok(socket) } else { Err(io::Error::last_os_error().into()) }
+    tap::bind(&socket, if_nametoindex(device)?)?;
+    Ok(socket)
 }
 
 fn relay(from: &Socket, mut to: &File, state: &State) {
     hurry();
     let (mut packet, mut control) = (vec![0; 1 << 16], nix::cmsg_space!(libc::timespec));
-    let mut due = UNIX_EPOCH;
+    let (mut due, start) = (UNIX_EPOCH, std::time::Instant::now());
     while !state.stop.load(Relaxed) {
         let mut parts = [IoSliceMut::new(&mut packet)];
         let Ok(message) = recvmsg::<()>(from.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
@@ -128,7 +127,21 @@ fn relay(from: &Socket, mut to: &File, state: &State) {
         // The bound matters only if somebody sets the clock back.
         std::thread::sleep(due.duration_since(SystemTime::now()).unwrap_or_default().min(delay));
         state.worst_lateness_micros.fetch_max(due.elapsed().unwrap_or_default().as_micros() as u64, Relaxed);
+        if state.forges.load(Relaxed) {
+            // Ever more, so that the forged delay cannot pass for the path's own.
+            age_timestamp(&mut packet[..length], start.elapsed().as_millis() as u32 / 50);
+        }
         let _ = to.write(&packet[..length]);
+    }
+}
+
+/// Moves time from the echoed timestamp of a plain ACK to the sender's own, which keeps the checksum.
+fn age_timestamp(packet: &mut [u8], millis: u32) {
+    if let Some([1, 1, 8, 10, clocks @ ..]) = packet.get_mut(40..52) {
+        for (clock, change) in clocks.chunks_exact_mut(4).zip([millis, millis.wrapping_neg()]) {
+            let value = u32::from_be_bytes([clock[0], clock[1], clock[2], clock[3]]);
+            clock.copy_from_slice(&value.wrapping_add(change).to_be_bytes());
+        }
     }
 }
 

@@ -28,6 +28,9 @@ pub(super) fn nodes(scenario: &Scenario, modem: &Modem) -> Result<Vec<Namespace>
     for pair in nodes.windows(2) {
         cable(scenario, (&pair[0], OUT), (&pair[1], IN), FAR_SIDE, Some(LAN))?;
     }
+    if modem.limits_pings {
+        nodes[INTERNET].configure(&[("ipv4/icmp_ratemask", "1"), ("ipv4/icmp_ratelimit", "1000")])?;
+    }
     if modem.nat {
         let rules = format!(
             "table ip nat {{ chain leaving {{ type nat hook postrouting priority 100; oifname {OUT} masquerade; }}; }}"
@@ -76,6 +79,7 @@ pub(super) fn connect(
         qdiscs::bloated(scenario, modem, data.0, rate)?;
     }
     let line = DelayLine::start(acks.0, acks.1, group.rtt.duration())?;
+    line.set_forging(group.forges);
     line.set_jitter(modem.jitter.duration());
     let (namespace, entrance) = acks.0;
     namespace.batch(

@@ -2,7 +2,7 @@
 
 use crate::{
     daemon::{self, client::Daemon},
-    kernel::Hook,
+    kernel::{Hook, runtime_dir::STATE_VARIABLE},
     lab::{
         machine::namespace::{Namespace, Process},
         network::{IN, Network, OUT},
@@ -54,6 +54,7 @@ impl Attached {
         hooks: &[Hook],
     ) -> Result<Self> {
         let mut command = node.command(program);
+        command.env(STATE_VARIABLE, "");
         command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut process =
             Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);

@@ -29,6 +29,8 @@ embed! {
     "fan-steady",
     "mixed",
     "home",
+    "varying",
+    "misleading",
     "peers",
     "peers-wide",
     "peers-mice",

@@ -45,6 +45,9 @@ pub struct Modem {
     /// Each round trip varies at random by this much either way.
     #[serde(default)]
     pub jitter: Seconds,
+    /// The host beyond it answers one ping a second.
+    #[serde(default)]
+    pub limits_pings: bool,
 }
 
 fn half_a_second() -> Seconds {
@@ -142,6 +145,9 @@ pub struct Group {
     pub gap: Option<Seconds>,
     /// The rate of a bloated link at the group's server, which no other group crosses.
     pub far_rate: Option<Rate>,
+    /// Its ACKs give back timestamps that are too old, as if they had met a queue.
+    #[serde(default)]
+    pub forges: bool,
     /// Stands for a `[[page]]`.
     #[serde(skip)]
     pub is_page: bool,

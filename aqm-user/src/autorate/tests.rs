@@ -1,0 +1,156 @@
+//! The search, replayed against a model of a modem.
+
+use super::*;
+use crate::units::Rate;
+
+/// What a peer does to its round trips: from the time, the seconds that it adds and its clock's reading.
+type Peer = fn(f64) -> (f64, Option<f64>);
+
+const HONEST: Peer = |time| (0.0, Some(1e3 * time));
+
+struct Model {
+    capacity: fn(f64) -> f64,
+    /// The most that the senders offer.
+    demand: fn(f64) -> f64,
+    /// The queue of the other direction.
+    other_queue: fn(f64) -> f64,
+    peers: &'static [Peer],
+}
+
+const STEADY: Model = Model { capacity: |_| 20e6, demand: |_| 40e6, other_queue: |_| 0.0, peers: &[HONEST] };
+
+impl Model {
+    /// For each 10 ms of uploads: the time, the rate and the modem's delay.
+    fn run(&self, seconds: u32) -> Vec<(f64, f64, f64)> {
+        let (mut finder, mut meter) =
+            (Finder::new(Bounds::WIDEST, Bounds::WIDEST.max, false), DelayMeter::new(false));
+        let (mut queue, mut bits, mut trips) = (0.0_f64, 0.0, Vec::<Trip>::new());
+        let step = |step: u32| {
+            let time = f64::from(step) / 100.0;
+            let (capacity, sent) = ((self.capacity)(time), finder.rate.0.min((self.demand)(time)));
+            for (peer, behaviour) in (0..).zip(self.peers) {
+                let turned = time + 0.015 + queue / capacity;
+                let (extra, clock) = behaviour(turned);
+                let arrived = turned + extra + 0.015 + (self.other_queue)(time);
+                trips.push(Trip {
+                    left: time,
+                    arrived,
+                    peer,
+                    flow: peer,
+                    peer_clock: clock.map(|clock| clock as u32),
+                    is_prompt: true,
+                });
+            }
+            (queue, bits) =
+                ((queue + (sent - capacity) / 100.0).clamp(0.0, capacity / 2.0), bits + sent / 100.0);
+            if step % 5 == 0 {
+                trips.extract_if(.., |trip| trip.arrived <= time).for_each(|trip| meter.add(&trip));
+                let all = std::mem::take(&mut bits);
+                if finder.step(time, Load { all, data: all }, meter.read(time)) {
+                    meter.rebase();
+                }
+            }
+            (time, finder.rate.0, queue / capacity)
+        };
+        (1..=100 * seconds).map(step).collect()
+    }
+
+    /// From `start` on, nine tenths of the capacity are used, and the queue is rarely over 20 ms.
+    #[track_caller]
+    fn assert_found(&self, start: u32) {
+        let samples = &self.run(start + 20)[100 * start as usize..];
+        let used = crate::estimate::mean(
+            samples.iter().map(|(time, rate, _)| (rate / (self.capacity)(*time)).min(1.0)),
+        );
+        let delay = crate::estimate::quantile(samples.iter().map(|sample| sample.2), 0.95);
+        assert!(used > Some(0.9) && delay < Some(0.02), "used {used:?}, delay {delay:?}");
+    }
+}
+
+#[test]
+fn steps_up_and_down_are_followed() {
+    STEADY.assert_found(3);
+    Model { capacity: |time| if time < 10.0 { 20e6 } else { 6e6 }, ..STEADY }.assert_found(13);
+    Model { capacity: |time| if time < 10.0 { 8e6 } else { 30e6 }, ..STEADY }.assert_found(16);
+}
+
+#[test]
+fn a_queue_in_the_other_direction_is_not_ours_whatever_the_peers_clock() {
+    let other_queue = |time: f64| 0.05 * (time % 3.0);
+    for peers in [
+        &[HONEST],
+        &[(|time| (0.0, Some(1e6 * time))) as Peer],
+        &[(|time| (0.0, Some(250.0 * time))) as Peer],
+    ] {
+        Model { other_queue, peers, ..STEADY }.assert_found(8);
+    }
+}
+
+#[test]
+fn one_peers_trouble_or_lies_cost_the_others_nothing() {
+    Model { peers: &[|time| (0.1 * (time % 4.0), None), HONEST], ..STEADY }.assert_found(4);
+    Model { peers: &[|time| (0.02 * time, Some(1e3 * time + 400.0 * time.sin())), HONEST], ..STEADY }
+        .assert_found(4);
+}
+
+#[test]
+fn a_longer_route_is_learnt() {
+    Model { peers: &[|time| (if time > 10.0 { 0.03 } else { 0.0 }, None)], ..STEADY }.assert_found(14);
+}
+
+#[test]
+fn a_thin_stream_moves_nothing() {
+    let peers: &[Peer] = &[|time| (if time > 12.0 { 0.2 * (time % 2.0) } else { 0.0 }, None)];
+    let samples = Model { demand: |time| if time < 8.0 { 40e6 } else { 128e3 }, peers, ..STEADY }.run(60);
+    assert!(
+        samples[1000..].iter().all(|sample| sample.1 == samples[1000].1)
+            && (18e6..22e6).contains(&samples[1000].1)
+    );
+}
+
+#[test]
+fn an_outage_is_forgotten() {
+    let samples =
+        Model { capacity: |time| if (10.0..15.0).contains(&time) { 100e3 } else { 20e6 }, ..STEADY }.run(25);
+    assert!(samples[2000..].iter().all(|sample| sample.1 > 16e6), "{:?}", samples[2000]);
+}
+
+#[test]
+fn any_trips_leave_the_rate_within_its_bounds() {
+    let (mut random, bounds) = (fastrand::Rng::with_seed(4), Bounds { min: Rate(1e6), max: Rate(50e6) });
+    for is_download in [false, true] {
+        let (mut finder, mut meter, mut now) =
+            (Finder::new(bounds, bounds.max, is_download), DelayMeter::new(is_download), 9.0);
+        for _ in 0..20_000 {
+            now += random.f64() * 0.1;
+            let (left, peer_clock) =
+                (now - random.f64().powi(6) * 3.0, random.bool().then(|| random.u32(..)));
+            meter.add(&Trip {
+                left,
+                arrived: now,
+                peer: random.u32(..3),
+                flow: random.u32(..5),
+                peer_clock,
+                is_prompt: random.bool(),
+            });
+            let all = random.f64().powi(3) * 9e6;
+            finder.step(now, Load { all, data: all }, meter.read(now));
+            assert!(
+                (bounds.min..=bounds.max).contains(&finder.rate)
+                    && finder.capacity.is_none_or(|rate| rate.0.is_finite())
+            );
+        }
+    }
+}
+
+#[test]
+fn rates_are_read_back_as_they_are_written() {
+    for text in ["auto", "auto:5mbit..80mbit", "1.5gbit"] {
+        assert_eq!(text.parse::<LineRate>().unwrap().to_string(), text);
+    }
+    assert!(
+        ["auto:", "auto:9mbit", "auto:9mbit..1mbit", "automatic"]
+            .iter()
+            .all(|text| text.parse::<LineRate>().is_err())
+    );
+}

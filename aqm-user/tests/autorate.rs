@@ -1,0 +1,86 @@
+//! Finding the line's rate, on real TCP. Runs in the guest.
+
+mod support;
+
+use aqm_user::lab::{builtin, results::Outcome};
+use nix::sys::signal::Signal::SIGTERM;
+use support::{
+    eventually,
+    experiment::{during, experiments},
+    rig::{Rig, Running},
+    sleep,
+};
+
+/// The least and the most that the shaper was set to from `start` on, in Mbit/s.
+fn rates_from(run: &Outcome, start: f64) -> (f64, f64) {
+    let rates = run.recording.signals.iter().filter(|sample| sample.time >= start);
+    rates
+        .map(|sample| sample.shaped_bps.unwrap() / 1e6)
+        .fold((f64::MAX, 0.0), |(least, most), rate| (least.min(rate), most.max(rate)))
+}
+
+#[test]
+fn steps_are_followed_in_each_direction() {
+    let steps = |way: &str| {
+        format!(
+            "duration = '22s'\nwarmup = '3s'\nmodem = {{ up = '8mbit', down = '8mbit' }}\ncall = [{{ direction = '{way}' }}]\n\
+             flows = [{{ count = 3, rtt = '30ms', cc = 'cubic', ecn = false, direction = '{way}' }}]\n\
+             event = [{{ at = '6s', {way} = '4mbit' }}, {{ at = '10s', {way} = '7mbit' }}]\n\
+             contender = [{{ name = 'vs-adaptive', flags = '--upload auto --download auto' }}]"
+        )
+    };
+    experiments([&steps("up"), &steps("down")], |groups| {
+        for run in groups.into_iter().flatten() {
+            assert!(run.figures.utilization > 0.82 && during(run, 17.0..22.0).utilization > 0.9);
+            assert!(
+                run.experience.calls[0].delay_p50_ms.unwrap() < 4.0
+                    && during(run, 7.5..22.0).delay_p90_ms < 20.0
+            );
+        }
+    });
+}
+
+#[test]
+fn nothing_in_the_scenario_misleading_fools_it() {
+    let source = builtin::SCENARIOS.iter().find(|(name, _)| *name == "misleading").unwrap().1;
+    experiments([source], |[runs]| {
+        for run in runs {
+            let (least, most) = rates_from(run, 12.0);
+            let holds = match run.cell.as_str() {
+                "idle" => least == most && (4.0..5.6).contains(&least),
+                "probes" => least > 2.0 && run.figures.utilization > 0.7,
+                "jitter" => run.figures.utilization > 0.8,
+                "outage" => least > 3.5 && during(run, 14.0..20.0).utilization > 0.85,
+                _ => run.figures.utilization > 0.9 && run.figures.delay_p50_ms < 10.0,
+            };
+            assert!(holds, "{}: shaped to {least} to {most}, {:?}", run.cell, run.figures);
+        }
+    });
+}
+
+#[test]
+fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
+    support::require_guest();
+    let (rig, state) = (Rig::new(), tempfile::tempdir().unwrap());
+    // The far end is the modem of our downloads.
+    rig.far.batch("tc", "qdisc add dev eth0 root tbf rate 3mbit burst 3100 limit 200000").unwrap();
+    let attach = || {
+        let mut command = rig.command("attach eth0 --download auto:1mbit..50mbit");
+        command.env("STATE_DIRECTORY", state.path());
+        Running::start(&rig.near, command)
+    };
+    let mut running = attach();
+    let (near, far) = rig.sockets();
+    eventually("it says that it is blind", || {
+        (0..5).for_each(|_| drop(far.send_to(&[0; 1000], near.local_addr().unwrap())));
+        running.status().warnings.iter().any(|warning| warning.contains("--probe"))
+    });
+    assert!(running.status().blind && running.status().capacity_bps == 50e6);
+
+    let load = support::load::Load::start(&rig.far, &rig.near, (support::rig::NEAR, 5001), 2);
+    sleep(4.0);
+    assert!((2.7e6..3.3e6).contains(&running.status().line_capacity_bps.unwrap()), "{:?}", running.status());
+    drop(load);
+    running.end(Some(SIGTERM));
+    assert!((2.5e6..3.2e6).contains(&attach().status().capacity_bps));
+}
