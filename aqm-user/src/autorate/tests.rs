@@ -43,7 +43,7 @@ impl Model {
             }
             (queue, bits) =
                 ((queue + (sent - capacity) / 100.0).clamp(0.0, capacity / 2.0), bits + sent / 100.0);
-            if step % 5 == 0 {
+            if step.is_multiple_of(5) {
                 trips.extract_if(.., |trip| trip.arrived <= time).for_each(|trip| meter.add(&trip));
                 let all = std::mem::take(&mut bits);
                 if finder.step(time, Load { all, data: all }, meter.read(time)) {
@@ -58,12 +58,18 @@ impl Model {
     /// From `start` on, nine tenths of the capacity are used, and the queue is rarely over 20 ms.
     #[track_caller]
     fn assert_found(&self, start: u32) {
+        self.assert_found_but_for(start, 0.0);
+    }
+
+    /// The queue can be known only to within `blur` seconds.
+    #[track_caller]
+    fn assert_found_but_for(&self, start: u32, blur: f64) {
         let samples = &self.run(start + 20)[100 * start as usize..];
         let used = crate::estimate::mean(
             samples.iter().map(|(time, rate, _)| (rate / (self.capacity)(*time)).min(1.0)),
         );
         let delay = crate::estimate::quantile(samples.iter().map(|sample| sample.2), 0.95);
-        assert!(used > Some(0.9) && delay < Some(0.02), "used {used:?}, delay {delay:?}");
+        assert!(used > Some(0.9) && delay < Some(0.02 + blur), "used {used:?}, delay {delay:?}");
     }
 }
 
@@ -77,13 +83,10 @@ fn steps_up_and_down_are_followed() {
 #[test]
 fn a_queue_in_the_other_direction_is_not_ours_whatever_the_peers_clock() {
     let other_queue = |time: f64| 0.05 * (time % 3.0);
-    for peers in [
-        &[HONEST],
-        &[(|time| (0.0, Some(1e6 * time))) as Peer],
-        &[(|time| (0.0, Some(250.0 * time))) as Peer],
-    ] {
-        Model { other_queue, peers, ..STEADY }.assert_found(8);
-    }
+    Model { other_queue, ..STEADY }.assert_found(8);
+    Model { other_queue, peers: &[|time| (0.0, Some(1e6 * time))], ..STEADY }.assert_found(8);
+    Model { other_queue, peers: &[|time| (0.0, Some(250.0 * time))], ..STEADY }
+        .assert_found_but_for(8, 0.004);
 }
 
 #[test]
