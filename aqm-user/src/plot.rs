@@ -65,6 +65,8 @@ pub enum Style {
     Points,
     /// Side by side in each named column.
     Bars,
+    /// Lines, over a y axis that gives each power of ten the same room.
+    LogLines,
 }
 
 pub struct Series {
@@ -140,11 +142,20 @@ fn extent(values: impl Iterator<Item = f64>, margin: f64) -> Range<f64> {
     (if min == 0.0 { 0.0 } else { min - room })..max + room
 }
 
+/// The least value that a logarithmic axis shows.
+const LOG_FLOOR: f64 = 0.1;
+
 impl Chart<'_> {
+    fn height_of(&self, y: f64) -> f64 {
+        if self.style == Style::LogLines { (y / LOG_FLOOR).max(1.0).log10() } else { y }
+    }
+
     pub fn svg(&self) -> Result<String> {
+        let is_log = self.style == Style::LogLines;
+        let is_lines = is_log || self.style == Style::Lines;
         let points = || self.series.iter().flat_map(|series| &series.points);
         let x_range = match self.x_names.len() {
-            0 => extent(points().map(|point| point.0), if self.style == Style::Lines { 0.0 } else { 0.05 }),
+            0 => extent(points().map(|point| point.0), if is_lines { 0.0 } else { 0.05 }),
             count => -0.5..count as f64 - 0.5,
         };
         let y_range = extent(
@@ -152,7 +163,8 @@ impl Chart<'_> {
                 .chain(&self.guide)
                 .map(|point| point.1)
                 .chain(self.target)
-                .chain(self.y_includes.iter().copied()),
+                .chain(self.y_includes.iter().copied())
+                .map(|y| self.height_of(y)),
             0.05,
         );
         let width: u32 = if self.is_wide { 1120 } else { 560 };
@@ -180,9 +192,9 @@ impl Chart<'_> {
             .x_desc(self.x_label)
             .y_desc(self.y_label)
             .x_labels(8.max(self.x_names.len() + 1))
-            .y_labels(7)
+            .y_labels(if is_log { y_range.end as usize + 1 } else { 7 })
             .x_label_formatter(&x_text)
-            .y_label_formatter(&|y| number(*y))
+            .y_label_formatter(&|y| number(if is_log { LOG_FLOOR * 10_f64.powf(*y) } else { *y }))
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.08))
             .label_style((FONT, 15))
@@ -202,8 +214,8 @@ impl Chart<'_> {
             } else {
                 0.6 * ((index as f64 + 0.5) / self.series.len() as f64 - 0.5)
             };
-            let points = series.points.iter().map(|(x, y)| (x + shift, *y));
-            if matches!(self.style, Style::Lines | Style::MarkedLines) {
+            let points = series.points.iter().map(|(x, y)| (x + shift, self.height_of(*y)));
+            if is_lines || self.style == Style::MarkedLines {
                 chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(1)))?;
             }
             if self.style == Style::Bars {
@@ -211,7 +223,7 @@ impl Chart<'_> {
                 chart.draw_series(
                     points.map(|(x, y)| Rectangle::new([(x - half, 0.0), (x + half, y)], colour.filled())),
                 )?;
-            } else if self.style != Style::Lines {
+            } else if !is_lines {
                 chart.draw_series(points.map(|point| EmptyElement::at(point) + marker()))?;
             }
             if let Some(&place) = places.get(index) {
@@ -223,7 +235,8 @@ impl Chart<'_> {
             }
         }
         let level = self.target.iter().flat_map(|target| [(x_range.start, *target), (x_range.end, *target)]);
-        let dashes: Vec<(f64, f64)> = level.chain(self.guide.iter().copied()).collect();
+        let dashes: Vec<(f64, f64)> =
+            level.chain(self.guide.iter().copied()).map(|(x, y)| (x, self.height_of(y))).collect();
         if !dashes.is_empty() {
             chart.draw_series(DashedLineSeries::new(dashes, 6, 4, BLACK.mix(0.7).stroke_width(1)))?;
         }

@@ -81,6 +81,22 @@ pub(super) fn signals((run, look): Shown<'_>) -> Result<Charts> {
     all.into_iter().filter(|(_, _, series)| !series[0].points.is_empty()).map(chart).collect()
 }
 
+/// The rate that `auto` has chosen, under the line's own.
+pub(super) fn search((run, look): Shown<'_>) -> Result<Charts> {
+    let (scenario, samples) = (&run.setup.scenario, &run.recording.signals);
+    if !run.recording.status.as_ref().is_some_and(|status| status.auto) {
+        return Ok(Vec::new());
+    }
+    let guide: Vec<(f64, f64)> =
+        samples.iter().map(|at| (at.time, scenario.rate_at(at.time).0 / 1e6)).collect();
+    // The search starts far above any line.
+    let top = 1.5 * guide.iter().map(|point| point.1).fold(0.0, f64::max);
+    let points = samples.iter().filter_map(|at| Some((at.time, (at.shaped_bps? / 1e6).min(top))));
+    let series = vec![Series { label: run.scheme.clone(), look, points: envelope(points.collect()) }];
+    let chart = over_time(scenario, "The rate in force, and the line's (dashed)", "Rate (Mbit/s)", series);
+    Ok(vec![("rate".into(), Chart { guide: corners(guide), ..chart }.svg()?)])
+}
+
 /// The calls and the shares of one cell, with all contenders in each chart.
 pub(super) fn felt(runs: &[Shown<'_>]) -> Result<Charts> {
     let scenario = &runs[0].0.setup.scenario;
@@ -107,9 +123,11 @@ pub(super) fn felt(runs: &[Shown<'_>]) -> Result<Charts> {
             let packets = run.recording.calls[index].iter();
             envelope(packets.filter_map(|packet| Some((packet.sent, 1e3 * packet.delay?))).collect())
         });
-        charts.push((format!("{name}-time"), over_time(scenario, &title, "Delay (ms)", timed).svg()?));
+        let chart = Chart { style: Style::LogLines, ..over_time(scenario, &title, "Delay (ms)", timed) };
+        charts.push((format!("{name}-time"), chart.svg()?));
     }
-    let kinds: [(&str, fn(&Outcome) -> &[Share]); 2] =
+    type Shares = fn(&Outcome) -> &[Share];
+    let kinds: [(&str, Shares); 2] =
         [("group", |run| &run.experience.groups), ("host", |run| &run.experience.hosts)];
     for ((kind, shares), direction) in
         kinds.into_iter().flat_map(|kind| Direction::BOTH.map(|direction| (kind, direction)))

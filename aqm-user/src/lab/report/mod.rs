@@ -46,6 +46,7 @@ impl Results {
                 let stem = file_name(&format!("{number:03} {} {}", run.scheme, run.cell));
                 let mut own = vec![(String::new(), charts::queue((run, look), top.unwrap_or(0).into())?)];
                 own.extend(charts::signals((run, look))?);
+                own.extend(charts::search((run, look))?);
                 save(&stem, &own)?;
                 series::write_queue(run, &folder.join(format!("{stem}.csv")))?;
                 if !run.recording.calls.is_empty() {
