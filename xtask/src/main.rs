@@ -18,7 +18,7 @@ use xshell::{Shell, cmd};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Chores of the aqm repository")]
 enum Task {
-    /// Show a bloated link, then the same link with the AQM attached
+    /// Show a call on a busy line with no AQM, with CAKE and with aqm
     Demo,
     /// Install what is missing, rebuild the eBPF object, and run format, lints and all tests
     Test {
@@ -62,7 +62,13 @@ fn run(task: Task) -> Result<()> {
         Task::Demo => {
             setup::install(&shell, &[setup::IPROUTE])?;
             let binary = release_binary(&shell)?;
-            Ok(setup::as_root(&shell, binary).arg("demo").run()?)
+            let trial = "--net tc qdisc add dev lo root cake".split(' ');
+            if setup::succeeds(setup::as_root(&shell, "unshare").args(trial)) || !setup::is_present("apt-get")
+            {
+                return Ok(setup::as_root(&shell, binary).arg("demo").run()?);
+            }
+            eprintln!("This kernel has no CAKE, so the demo runs under Debian's, in a guest");
+            vm::run(&shell, "6.1", &["aqm-user".into(), "demo".into()])
         }
         Task::Test { quick: true } => test::quick(&shell),
         Task::Test { quick: false } => test::all(&shell),

@@ -1,44 +1,37 @@
 //! `demo`.
 
 use super::{lab, output};
-use crate::lab::scenario::builtin;
-use anyhow::{Context, Result};
+use crate::lab::scenario::{Direction, builtin};
+use anyhow::Result;
 use std::io::Write;
-
-/// The seconds that the FIFO gets to fill.
-const FILLING: f64 = 6.0;
 
 pub fn run(out: &mut impl Write) -> Result<()> {
     let (scenario, lab) = (builtin::load("demo")?, lab::interactive()?);
-    let (link, group, attached) = (&scenario.links[0], &scenario.groups[0], scenario.contenders[0].start);
-    writeln!(
-        out,
-        "{} {} flows share {} with an RTT of {}, in network namespaces.",
-        group.count, group.cc, link.rate, group.rtt
-    )?;
-    writeln!(
-        out,
-        "They fill a FIFO of {} packets for {attached}; then `aqm-user attach` joins the live link.\n",
-        link.buffer
-    )?;
+    writeln!(out, "{}, simulated in network namespaces. {}", scenario.title, scenario.notes)?;
+    writeln!(out, "Uploads and downloads fill it. This is the delay that they add to the call:\n")?;
     let results = lab.run(&scenario)?;
     lab.progress.finish_and_clear();
-    let recording = &results.runs.first().context("the demo made no run")?.recording;
     let mut rows =
-        vec![["", "mean delay", "p99 delay", "ping", "utilisation", "loss"].map(Into::into).into()];
-    for (name, window) in
-        [("before", FILLING..attached.0), ("after", scenario.warmup().0..scenario.duration.0)]
+        vec![["", "direction", "median", "p99", "call's loss", "line's goodput"].map(Into::into).into()];
+    for (run, direction) in
+        results.runs.iter().flat_map(|run| Direction::BOTH.map(|direction| (run, direction)))
     {
-        let figures = recording.figures(&scenario, window);
-        figures.flags.iter().for_each(|flag| output::note(&format!("warning: {name}, {flag}")));
+        let Some(call) = run.experience.call(direction) else { continue };
+        let millis = |delay: Option<f64>| delay.map_or("-".into(), |delay| format!("{delay:.1} ms"));
+        let name = match run.scheme.as_str() {
+            "none" => "no AQM",
+            "cake" => "CAKE",
+            _ => "aqm",
+        };
         rows.push(vec![
             name.into(),
-            format!("{:.1} ms", figures.delay_mean_ms),
-            format!("{:.1} ms", figures.delay_p99_ms),
-            figures.probe_rtt_mean_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms")),
-            format!("{:.1} %", 100.0 * figures.utilization),
-            format!("{:.2} %", 100.0 * figures.loss),
+            direction.to_string(),
+            millis(call.delay_p50_ms),
+            millis(call.delay_p99_ms),
+            format!("{:.1} %", 100.0 * call.loss),
+            format!("{:.0} %", 100.0 * run.experience.goodput(direction)),
         ]);
     }
-    Ok(output::table(out, &rows, 1)?)
+    output::table(out, &rows, 2)?;
+    Ok(results.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?)
 }
