@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
+    net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
 };
 use toml::{Spanned, Value};
@@ -21,8 +21,8 @@ pub struct Options {
     /// Where to act; ingress and xdp manage downloads in a virtual queue, at --rate or --download [default: egress]
     #[arg(long)]
     pub hook: Option<Hook>,
-    /// Serve Prometheus metrics on this address, like 127.0.0.1:9464
-    #[arg(long, value_name = "ADDR")]
+    /// Serve Prometheus metrics on this address and port; a port alone is on 127.0.0.1
+    #[arg(long, value_name = "[ADDR:]PORT", value_parser = metrics_address)]
     pub metrics: Option<SocketAddr>,
     /// Print the kernel's decisions
     #[arg(long)]
@@ -100,6 +100,15 @@ impl Options {
     }
 }
 
-fn bare(value: &Value) -> String {
+pub(crate) fn bare(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), Into::into)
+}
+
+/// No name is looked up: at boot there may be nobody to ask.
+fn metrics_address(text: &str) -> Result<SocketAddr, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let local = lower.strip_prefix("localhost:").unwrap_or(&lower).parse::<u16>();
+    (local.map(|port| (Ipv4Addr::LOCALHOST, port).into()).or_else(|_| lower.parse())).map_err(|_| {
+        "give a port, or an IP address and a port, like 9464, 192.168.1.1:9464 or [::1]:9464".into()
+    })
 }

@@ -28,6 +28,7 @@ pub mod lab;
 pub mod laws;
 pub mod plot;
 mod released;
+mod spelling;
 mod sqm;
 pub mod text;
 pub mod trace_file;

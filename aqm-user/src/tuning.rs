@@ -88,6 +88,10 @@ pub struct Tuning {
     /// The class to manage, if the root qdisc is HTB with several leaves
     #[arg(long, value_name = "1:10")]
     pub class: Option<Handle>,
+    /// For `switch`: the settings and constants that go back to their defaults.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unset: Vec<String>,
 }
 
 impl Tuning {
@@ -100,6 +104,9 @@ impl Tuning {
     /// the framing replaces all of it.
     #[must_use]
     pub fn overlaid(&self, newer: &Self) -> Self {
+        if !newer.unset.is_empty() {
+            return self.without(&newer.unset).overlaid(&Self { unset: Vec::new(), ..newer.clone() });
+        }
         let same_scheme = newer.scheme.as_deref().is_none_or(|name| name == self.scheme_name());
         let kept = self.set.iter().filter(|old| {
             same_scheme && newer.set.iter().all(|new| new.split('=').next() != old.split('=').next())
@@ -126,7 +133,19 @@ impl Tuning {
             ptm: newer.ptm || (self.ptm && keeps_coding),
             framing: if keeps_framing { &self.framing } else { &newer.framing }.clone(),
             class: newer.class.or(self.class),
+            unset: Vec::new(),
         }
+    }
+
+    /// `names` are those of flags or of constants.
+    fn without(&self, names: &[String]) -> Self {
+        let is_named = |name: &str| names.iter().any(|given| given.replace('-', "_") == name);
+        let Ok(Value::Object(mut fields)) = serde_json::to_value(self) else { return self.clone() };
+        fields.retain(|name, _| !is_named(if name == "auto" { "rate" } else { name }));
+        let mut rest: Self = serde_json::from_value(fields.into()).unwrap_or_else(|_| self.clone());
+        let same_scheme = rest.scheme_name() == self.scheme_name();
+        rest.set.retain(|pair| same_scheme && !pair.split('=').next().is_some_and(is_named));
+        rest
     }
 
     /// These settings for one direction of a line.
@@ -141,7 +160,9 @@ impl Tuning {
     }
 
     pub(crate) fn without_rate_and_class(&self) -> Self {
-        Self { rate: None, auto: AutoRate(None), class: None, ..self.clone() }
+        let unset =
+            self.unset.iter().filter(|name| !["rate", "class"].contains(&name.as_str())).cloned().collect();
+        Self { rate: None, auto: AutoRate(None), class: None, unset, ..self.clone() }
     }
 
     /// What has been given, by the names of the flags.

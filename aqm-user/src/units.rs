@@ -55,6 +55,19 @@ impl Rate {
         ByteTime::at(self.0 as u64)
     }
 
+    /// A warning, if `text` is a rate that was probably meant to be another.
+    pub(crate) fn doubt(text: &str) -> Option<String> {
+        let (rate, (value, unit)) = (text.parse::<Self>().ok()?, quantity(text)?);
+        let (cause, meant) = match unit.strip_suffix("bps") {
+            Some(prefix) => ("`bps` is bytes a second", format!("{value}{prefix}bit")),
+            None if unit.is_empty() && value < 1e6 => {
+                ("a bare number is bits a second", Self(1e3 * value).to_string())
+            }
+            None => return None,
+        };
+        Some(format!("`{text}` means {rate}, since {cause}, as in tc; did you mean {meant}?"))
+    }
+
     /// For people; `Display` is exact.
     pub fn rounded(self) -> Self {
         Self(number(self.0).parse().unwrap_or(self.0))
@@ -65,7 +78,9 @@ impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let bits = quantity(text).and_then(|(value, unit)| {
+        let lower = text.trim().to_ascii_lowercase();
+        let spelled = lower.strip_suffix("/s").filter(|rest| rest.ends_with("bit")).unwrap_or(&lower);
+        let bits = quantity(spelled).and_then(|(value, unit)| {
             let (prefix, bits) = match unit.strip_suffix("bps") {
                 Some(prefix) => (prefix, 8.0),
                 None => (unit.strip_suffix("bit").or(unit.is_empty().then_some(""))?, 1.0),

@@ -53,8 +53,8 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
 
 /// None for a file that cannot be read: that must not keep an interface from being restored.
 fn configured_hooks(path: &Path) -> Vec<Hook> {
-    match Options::default().over_file(Some(path)).and_then(|options| daemon::hooks(&options)) {
-        Ok(hooks) => hooks,
+    match Options::default().over_file(Some(path)).and_then(|options| daemon::directions(&options)) {
+        Ok(directions) => directions.into_iter().map(|(hook, _)| hook).collect(),
         Err(error) => {
             output::note(&format!("warning: {error:#}"));
             Vec::new()

@@ -91,14 +91,22 @@ fn machine() -> Vec<(&'static str, Finding)> {
             "runtime",
             checked(RuntimeDir::open(), "the directory for the control socket is private"),
         ));
-        let trial = Namespace::new().and_then(|scratch| {
-            scratch.batch("tc", "qdisc add dev lo root tbf rate 1mbit burst 3000 limit 3000")
-        });
+        let try_out = |tool: &str, line: &str| Namespace::new().and_then(|scratch| scratch.batch(tool, line));
+        let trial = try_out("tc", "qdisc add dev lo root tbf rate 1mbit burst 3000 limit 3000");
         findings.push((
             "shaper",
             match trial {
                 Ok(_) => Fine("the kernel has tbf, which --rate installs".into()),
                 Err(_) => Advice("tbf could not be tried; if --rate fails, run `modprobe sch_tbf`".into()),
+            },
+        ));
+        findings.push((
+            "downloads",
+            match try_out("ip", "link add trial type ifb") {
+                Ok(_) => Fine("the kernel has ifb, which --download uses".into()),
+                Err(_) => {
+                    Advice("ifb could not be tried; without it, --download has only a virtual queue".into())
+                }
             },
         ));
     }
@@ -123,10 +131,16 @@ fn machine() -> Vec<(&'static str, Finding)> {
 fn of_link(link: &Link) -> Result<Vec<(&'static str, Finding)>> {
     let (mut netlink, name) = (Netlink::open()?, &link.name);
     let root = qdisc::root(&mut netlink, link.index)?;
+    // Without root, the daemon's socket cannot be seen.
     let (kind, is_attached) =
-        (&root.kind, Daemon::find(name, Some(Hook::Egress)).is_ok_and(|daemon| daemon.is_some()));
+        (&root.kind, Daemon::find(name, Some(Hook::Egress)).ok().map(|daemon| daemon.is_some()));
     let queue = match Bottleneck::survey(&mut netlink, link, Hook::Egress, &Tuning::default()) {
-        _ if is_attached => Fine(format!("{kind}, with a daemon attached; see `aqm-user status {name}`")),
+        _ if is_attached == Some(true) => {
+            Fine(format!("{kind}, with a daemon attached; see `aqm-user status {name}`"))
+        }
+        _ if shaper::is_ours(&root) && is_attached.is_none() => {
+            Advice(format!("aqm's shaper; `sudo aqm-user status {name}` shows whether its daemon runs"))
+        }
         _ if shaper::is_ours(&root) => {
             Advice(format!("a killed daemon may have left its shaper; run `aqm-user detach {name}`"))
         }
@@ -134,9 +148,9 @@ fn of_link(link: &Link) -> Result<Vec<(&'static str, Finding)>> {
         Ok(found) if found.queue != Queue::Device => {
             Fine(format!("{} at {}; no --rate is needed", found.description, found.shaping.rate))
         }
-        Ok(_) if root.is_default() => {
-            Advice(format!("the default {kind}; give --rate, a little below the slowest link ahead"))
-        }
+        Ok(_) if root.is_default() => Advice(format!(
+            "the default {kind}; give --rate, or --upload and --download: a little below the line's, or auto"
+        )),
         Ok(_) => Advice(format!(
             "{kind}, which somebody set up and aqm leaves in place; --rate then uses a virtual queue"
         )),

@@ -21,10 +21,11 @@ use crate::{
     daemon::{self, client::Daemon, trace::VERDICT_NAMES},
     error::Usage,
     kernel::{Hook, link::InterfaceName},
+    spelling,
     tuning::Tuning,
 };
 use anyhow::Result;
-use clap::{Args, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use std::{
     io::{self, Write},
     path::PathBuf,
@@ -60,10 +61,13 @@ enum Command {
         options: Options,
     },
     /// Change the scheme or settings of a running daemon
-    #[command(after_help = examples!("sudo aqm-user switch eth0 --scheme pi-aw", "sudo aqm-user switch eth0 --download 80mbit"))]
+    #[command(after_help = examples!("sudo aqm-user switch eth0 --scheme pi-aw", "sudo aqm-user switch eth0 --download 80mbit", "sudo aqm-user switch eth0 --unset target,gain"))]
     Switch {
         #[command(flatten)]
         daemon: Which,
+        /// Put a setting or a constant back to its default; `set` stands for all constants
+        #[arg(long, value_name = "NAME", value_delimiter = ',')]
+        unset: Vec<String>,
         #[command(flatten)]
         tuning: Tuning,
     },
@@ -165,7 +169,7 @@ enum Command {
         "aqm-user lab peers --print > mine.toml; sudo aqm-user lab mine.toml"
     ))]
     Lab(lab::Arguments),
-    /// Show a bloated link in network namespaces, and then the AQM attached to it
+    /// Show a call on a busy line with no AQM, with CAKE and with aqm, in network namespaces
     #[command(after_help = examples!("sudo aqm-user demo"))]
     Demo,
     /// Write man pages and shell completions below a directory like /usr/share
@@ -198,7 +202,15 @@ impl Which {
 }
 
 pub fn main() -> ExitCode {
-    let Err(error) = run(Command::parse(), &mut io::stdout()) else { return ExitCode::SUCCESS };
+    let matches = Command::command().get_matches_from(spelling::join_units(std::env::args_os()));
+    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let mut doubts =
+        matches.subcommand().map(|(_, flags)| spelling::doubts_in_flags(flags)).unwrap_or_default();
+    if let Command::Attach { config: Some(path), .. } | Command::Tune { config: Some(path), .. } = &command {
+        doubts.extend(spelling::doubts_in_file(path));
+    }
+    doubts.iter().for_each(|doubt| output::note(doubt));
+    let Err(error) = run(command, &mut io::stdout()) else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has read all that they wanted.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
@@ -212,7 +224,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Attach { interface, config, options } => {
             daemon::run(&interface, &options, config.as_deref())
         }
-        Command::Switch { daemon, tuning } => switch::run(out, &daemon, &tuning),
+        Command::Switch { daemon, unset, tuning } => switch::run(out, &daemon, &Tuning { unset, ..tuning }),
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
         Command::Top(which) => top::run(out, &which),
         Command::Flows { daemon, json } => flows::run(out, &daemon, json),
@@ -223,9 +235,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Import { file, interface } => import::run(out, &file, interface.as_ref()),
         Command::Schemes { name } => schemes::list(out, name.as_deref()),
         Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
-        Command::Tune { config, tuning } => {
-            schemes::tune(out, &Options { tuning, ..Options::default() }.over_file(config.as_deref())?.tuning)
-        }
+        Command::Tune { config, tuning } => schemes::tune(out, tuning, config.as_deref()),
         Command::Replay { file, tuning } => replay::run(out, &file, &tuning),
         Command::Sim(arguments) => sim::run(out, arguments),
         Command::Lab(arguments) => lab::run(out, arguments),

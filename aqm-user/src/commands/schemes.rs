@@ -2,14 +2,16 @@
 
 use super::output;
 use crate::{
+    config::Options,
     control::offline::{ASSUMED_PACKET_BYTES, ASSUMED_RATE, OfflineLaw},
+    daemon,
     laws::{self, DEFAULT_SCHEME, SCHEMES},
     text::number,
-    tuning::Tuning,
+    tuning::{AutoRate, Tuning},
     units::{Nominally, Seconds},
 };
-use anyhow::Result;
-use std::io::Write;
+use anyhow::{Context, Result};
+use std::{io::Write, path::Path};
 
 pub fn list(out: &mut impl Write, name: Option<&str>) -> Result<()> {
     if let Some(scheme) = name.map(laws::find).transpose()? {
@@ -28,7 +30,24 @@ pub fn list(out: &mut impl Write, name: Option<&str>) -> Result<()> {
     Ok(())
 }
 
-pub fn tune(out: &mut impl Write, tuning: &Tuning) -> Result<()> {
+pub fn tune(out: &mut impl Write, flags: Tuning, config: Option<&Path>) -> Result<()> {
+    let options = Options { tuning: flags, ..Options::default() }.over_file(config)?;
+    if let Some(path) = config {
+        daemon::check(&options).with_context(|| path.display().to_string())?;
+    }
+    let directions = daemon::directions(&options)?;
+    for (hook, tuning) in &directions {
+        if directions.len() > 1 {
+            writeln!(out, "[{hook}]")?;
+        }
+        // What `auto` will find is not known here.
+        let rate = tuning.rate.filter(|_| tuning.auto.is_off());
+        show_design(out, &Tuning { rate, auto: AutoRate(None), ..tuning.clone() })?;
+    }
+    Ok(())
+}
+
+fn show_design(out: &mut impl Write, tuning: &Tuning) -> Result<()> {
     let OfflineLaw { scheme, law, link, .. } = OfflineLaw::new(tuning)?;
     let origin = |is_given: bool| if is_given { "" } else { " (assumed)" };
     let (rate, size) =

@@ -32,7 +32,10 @@ pub fn show(
     if json {
         writeln!(out, "{}", serde_json::to_string(&statuses)?)?;
     } else if statuses.is_empty() {
-        writeln!(out, "no daemon is running; start one with `aqm-user attach IFACE --rate RATE`")?;
+        writeln!(
+            out,
+            "no daemon is running; start one with `aqm-user attach IFACE --upload RATE --download RATE`"
+        )?;
     } else {
         statuses.iter().try_for_each(|status| describe(out, status))?;
     }

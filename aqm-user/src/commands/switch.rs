@@ -4,10 +4,13 @@ use super::{Which, output};
 use crate::{
     bad_usage,
     daemon::{client::Daemon, protocol::Status},
+    error::choices,
     kernel::Hook,
+    laws,
     tuning::Tuning,
 };
 use anyhow::Result;
+use clap::Args;
 use std::{collections::BTreeSet, io::Write};
 
 fn statuses(which: &Which) -> Result<Vec<(Daemon, Status)>> {
@@ -21,6 +24,7 @@ pub fn run(out: &mut impl Write, which: &Which, tuning: &Tuning) -> Result<()> {
     }
     let (daemon, before) = (which.daemon()?, statuses(which)?);
     let addressed = daemon.status()?;
+    check_names(&tuning.unset, &addressed.scheme)?;
     let reached = if which.hook.is_some() {
         vec![daemon.switch(tuning)?.pid]
     } else {
@@ -45,6 +49,22 @@ pub fn run(out: &mut impl Write, which: &Which, tuning: &Tuning) -> Result<()> {
         changes.iter().try_for_each(|change| writeln!(out, "  {change}"))?;
         if changes.is_empty() {
             writeln!(out, "  nothing has changed")?;
+        }
+    }
+    Ok(())
+}
+
+fn check_names(names: &[String], scheme: &str) -> Result<()> {
+    let command = Tuning::augment_args(clap::Command::new(""));
+    let flags =
+        command.get_arguments().filter_map(clap::Arg::get_long).filter(|flag| !flag.ends_with("load"));
+    let valid: Vec<&str> = flags.chain(laws::find(scheme)?.keys.iter().map(|key| key.name)).collect();
+    for name in names {
+        match name.as_str() {
+            "upload" => bad_usage!("to stop managing uploads, run `detach` with `--hook egress`"),
+            "download" => bad_usage!("to stop managing downloads, run `detach` with `--hook ingress`"),
+            _ if valid.contains(&name.as_str()) => {}
+            _ => bad_usage!("there is no `{name}` to unset; {}", choices(name, valid)),
         }
     }
     Ok(())

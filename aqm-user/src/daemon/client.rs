@@ -49,7 +49,9 @@ impl Daemon {
             return Ok(daemon);
         }
         Link::require(&mut Netlink::open()?, name)?;
-        bail!("no daemon is attached to {name}; start one with `aqm-user attach {name} --rate RATE`")
+        bail!(
+            "no daemon is attached to {name}; start one with `aqm-user attach {name} --upload RATE --download RATE`"
+        )
     }
 
     fn at(socket: PathBuf) -> Option<Self> {

@@ -157,7 +157,10 @@ impl Line {
         std::future::poll_fn(|context| {
             let mut ends = self.directions.0.iter_mut().map(|direction| &mut direction.ended);
             match ends.position(|ended| std::pin::Pin::new(ended).poll(context).is_ready()) {
-                Some(index) => std::task::Poll::Ready(drop(self.directions.0.remove(index))),
+                Some(index) => {
+                    self.directions.0.remove(index);
+                    std::task::Poll::Ready(())
+                }
                 None => std::task::Poll::Pending,
             }
         })

@@ -25,6 +25,7 @@ use crate::{
     kernel::{Hook, link::InterfaceName, privileges},
     text::abridged,
     trace_file,
+    tuning::Tuning,
 };
 use anyhow::{Context, Result, bail};
 use assignment::Assignment;
@@ -102,9 +103,9 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
     })
 }
 
-/// The hooks that a daemon with these options takes.
-pub(crate) fn hooks(options: &Options) -> Result<Vec<Hook>> {
-    Ok(Assignment::all(options)?.iter().map(|assignment| assignment.hook).collect())
+/// The hooks that a daemon with these options takes, and the settings of each.
+pub(crate) fn directions(options: &Options) -> Result<Vec<(Hook, Tuning)>> {
+    Ok(Assignment::all(options)?.into_iter().map(|assignment| (assignment.hook, assignment.tuning)).collect())
 }
 
 fn recorder(path: &Path, log: &Sink) -> Result<(Sink, sink::SinkThread)> {
@@ -121,6 +122,7 @@ async fn reload(line: &mut Line, flags: &Options, path: &Path) -> Result<String>
     let options = flags.over_file(Some(path))?;
     let applied = Options { tuning: options.tuning.clone(), ..line.options.clone() };
     line.manage(Assignment::all(&applied)?).await?;
+    crate::spelling::doubts_in_file(path).into_iter().for_each(|doubt| line.log.line(doubt));
     let caveat = if applied == options { "" } else { "; settings other than the tuning need a restart" };
     Ok(format!("reloaded {}{caveat}", path.display()))
 }

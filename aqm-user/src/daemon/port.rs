@@ -10,7 +10,7 @@ use crate::{
     kernel::{
         self, Hook, attachment,
         bottleneck::{Bottleneck, Queue, Wishes},
-        detour,
+        detour, ethtool,
         lanes::Lanes,
         link::{Activity, Link},
         netlink::Netlink,
@@ -41,6 +41,8 @@ pub struct Port {
     station: (Link, Hook),
     /// Why downloads have a virtual queue, although a real one was wanted.
     detour_trouble: Option<String>,
+    /// Asked only when the link changes, since some drivers take long to answer.
+    speed: Option<Rate>,
     netlink: Netlink,
     runtime: RuntimeDir,
     /// In place of the tuning's.
@@ -70,6 +72,7 @@ impl Port {
         // From here on, a failure drops the port, which restores the interface.
         let mut port = Self {
             station: (link.clone(), *hook),
+            speed: ethtool::speed(&link.name),
             link,
             bottleneck,
             hook: *hook,
@@ -107,6 +110,9 @@ impl Port {
 
     /// Takes note of the link as it is now. False if the detour is broken, so that the port must be opened anew.
     pub fn follow(&mut self, link: Link) -> Result<bool> {
+        if link != self.link {
+            self.speed = ethtool::speed(&link.name);
+        }
         self.link = link;
         if !self.has_detour() {
             self.station.0 = self.link.clone();
@@ -233,11 +239,18 @@ impl Port {
              interface that has the kernel's default qdisc"
                 .into()
         });
+        let too_fast =
+            tuning.rate.zip(self.speed).filter(|(rate, speed)| rate > speed && tuning.auto.is_off());
+        let too_fast = too_fast.map(|(rate, speed)| {
+            let name = &self.link.name;
+            format!("{rate} is above the {speed} that {name} reports, so no queue may form here; give a lower rate")
+        });
         self.bottleneck
             .warnings
             .iter()
             .cloned()
             .chain(self.gauge.warnings(&self.bottleneck))
+            .chain(too_fast)
             .chain(lanes)
             .chain(self.detour_trouble.clone())
             .collect()

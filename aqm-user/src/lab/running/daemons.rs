@@ -28,7 +28,10 @@ impl Contender {
         let mut daemons: Vec<Attached> = Vec::new();
         for index in 0..scenario.links.len().max(1) {
             let flags = self.daemon_flags(scenario, scenario.links.get(index).map(|link| link.rate))?;
-            let hooks = daemon::hooks(&parse_flags(&flags)?)?;
+            let hooks = daemon::directions(&parse_flags(&flags)?)?
+                .into_iter()
+                .map(|(hook, _)| hook)
+                .collect::<Vec<Hook>>();
             // In a chain, what leaves one node arrives at the next.
             let (node, interface) = if hooks[0] == Hook::Egress { (index, OUT) } else { (index + 1, IN) };
             daemons.push(Attached::start(program, &network.nodes[node], interface, &flags, &hooks)?);
