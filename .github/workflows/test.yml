@@ -12,4 +12,6 @@ jobs:
       options: --privileged
     steps:
       - uses: actions/checkout@v4
+        # The upgrade test builds the last release.
+        with: { fetch-depth: 0 }
       - run: cargo xtask test

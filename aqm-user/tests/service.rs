@@ -21,10 +21,51 @@ fn status() -> Value {
     serde_json::from_str(&try_run("/usr/bin/aqm-user status wan --json").out).unwrap_or_default()
 }
 
+/// The steps share one machine, and each starts where the one before has ended.
 #[test]
-fn the_packaged_unit_starts_reloads_and_stops() {
+fn the_package_is_installed_run_and_purged() {
     require_guest();
+    upgrades_a_running_service_and_keeps_its_config();
+    starts_reloads_and_stops();
+    manages_a_whole_line_until_it_is_purged();
+}
+
+fn is_restored() -> bool {
+    run("tc qdisc show dev wan").trim() == "qdisc noqueue 0: root refcnt 2"
+}
+
+fn upgrades_a_running_service_and_keeps_its_config() {
+    run(
+        "dpkg --install \"$AQM_RELEASED_PACKAGE\"; ip link add wan up type veth peer name modem; ip link set modem up",
+    );
+    run("cp /usr/share/doc/aqm/example.toml /etc/aqm/wan.toml; systemctl enable --now aqm@wan");
+    let (config, old) = (fs::read(CONFIG).unwrap(), status());
+    assert!(old["state"] == "active" && old["capacity_bps"] == 95e6, "{old}");
+
     run("dpkg --install \"$AQM_PACKAGE\"");
+    let new = status();
+    assert!(new["state"] == "active" && new["capacity_bps"] == 95e6 && new["pid"] != old["pid"], "{new}");
+    assert!(new["fast_lane"] == true && fs::read(CONFIG).unwrap() == config);
+    run("systemctl is-enabled aqm@wan && systemctl stop aqm@wan");
+    assert!(is_restored());
+    run("ip link del wan");
+}
+
+fn manages_a_whole_line_until_it_is_purged() {
+    fs::write(CONFIG, "upload = 'auto'\ndownload = 'auto'\nprobe = ['198.18.0.2']\n").unwrap();
+    fs::write("/var/lib/aqm/wan-up.rate", "7mbit\n").unwrap();
+    run("systemctl reset-failed; systemctl start aqm@wan");
+    assert!(status()["auto"] == true && status()["capacity_bps"] == 7e6, "{}", status());
+    assert!(run("ip link show type ifb").contains("aqm-wan"));
+
+    run("dpkg --purge aqm");
+    assert!(is_restored() && !run("ip link show type ifb").contains("aqm-wan"));
+    assert!(
+        !run("ls /var/lib /etc/systemd/system/*/ || true").contains("aqm") && fs::exists(CONFIG).unwrap()
+    );
+}
+
+fn starts_reloads_and_stops() {
     fs::write(CONFIG, "rate = '20mbit'\nmetrics = '198.18.0.1:9464'\n").unwrap();
 
     // As at boot: neither the interface nor the address is there yet.
@@ -40,7 +81,6 @@ fn the_packaged_unit_starts_reloads_and_stops() {
     fs::write(CONFIG, "rate = '10mbit'\n").unwrap();
     run("systemctl reload aqm@wan");
     eventually("the new rate is in force", || run("tc qdisc show dev wan").contains("rate 10Mbit"));
-    let is_restored = || run("tc qdisc show dev wan").trim() == "qdisc noqueue 0: root refcnt 2";
     run("systemctl stop aqm@wan");
     assert!(is_restored());
 

@@ -5,63 +5,104 @@ use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};
 use xshell::{Shell, cmd};
 
-const FILES: [(&str, &str); 7] = [
-    ("xtask/debian/aqm@.service", "usr/lib/systemd/system/aqm@.service"),
-    ("xtask/debian/example.toml", "usr/share/doc/aqm/example.toml"),
-    ("xtask/debian/postinst", "DEBIAN/postinst"),
-    ("xtask/debian/prerm", "DEBIAN/prerm"),
-    ("README.md", "usr/share/doc/aqm/README.md"),
-    ("LICENSE-MIT", "usr/share/doc/aqm/copyright"),
-    ("LICENSE-APACHE", "usr/share/doc/aqm/LICENSE-APACHE"),
-];
+const UNIT: &str = "usr/lib/systemd/system/aqm@.service";
+const DOCS: &str = "usr/share/doc/aqm";
+/// The release that upgrades are tested from. `xtask/debian` has a folder with its files.
+const RELEASED: (&str, &str) = ("0.1.0", "d1421f9");
 
 pub fn build(shell: &Shell, binary: &Path) -> Result<PathBuf> {
-    setup::install(shell, &[setup::need("dpkg", "dpkg-deb")])?;
     let work = tempfile::tempdir()?;
-    let tree = work.path().join("tree");
-    let installed = tree.join("usr/bin/aqm-user");
-    cmd!(shell, "install -D {binary} {installed}").quiet().run()?;
-    for (source, destination) in FILES {
-        let mode = if destination.starts_with("DEBIAN") { "755" } else { "644" };
-        let destination = tree.join(destination);
-        cmd!(shell, "install -D -m {mode} {source} {destination}").quiet().run()?;
-    }
-    shell.create_dir(tree.join("etc/aqm"))?;
-    let share = tree.join("usr/share");
+    let tree = work.path();
+    lay_out(shell, tree, binary, Path::new("xtask/debian"))?;
+    let (share, docs) = (tree.join("usr/share"), tree.join(DOCS));
+    cmd!(shell, "install -m 755 xtask/debian/postrm {tree}/DEBIAN").quiet().run()?;
+    cmd!(shell, "cp -r README.md docs xtask/debian/changelog {docs}").quiet().run()?;
+    let licence = shell.read_file("LICENSE-MIT")?;
+    let terms = licence.lines().skip_while(|line| !line.starts_with("Permission"));
+    let terms: String =
+        terms.map(|line| format!(" {}\n", if line.is_empty() { "." } else { line })).collect();
+    shell.write_file(docs.join("copyright"), shell.read_file("xtask/debian/copyright")? + &terms)?;
     cmd!(shell, "{binary} manuals {share}").run()?;
-    let pages = shell.read_dir(share.join("man/man8"))?;
-    cmd!(shell, "gzip -9n {pages...}").quiet().run()?;
+    cmd!(shell, "gzip -9nr {share}/man {docs}/changelog").quiet().run()?;
+    seal(shell, tree, env!("CARGO_PKG_VERSION"), binary.parent().unwrap_or(&target_dir()))
+}
 
-    let version = env!("CARGO_PKG_VERSION");
+/// Puts the program into `tree`, with the unit, the sample config and the scripts from `sources`.
+fn lay_out(shell: &Shell, tree: &Path, binary: &Path, sources: &Path) -> Result<()> {
+    setup::install(shell, &[setup::need("dpkg", "dpkg-deb"), setup::need("binutils", "strip")])?;
+    cmd!(shell, "install -D {binary} {tree}/usr/bin/aqm-user").quiet().run()?;
+    cmd!(shell, "strip --remove-section=.comment {tree}/usr/bin/aqm-user").quiet().run()?;
+    cmd!(shell, "install -D -m 644 {sources}/aqm@.service {tree}/{UNIT}").quiet().run()?;
+    cmd!(shell, "install -D -m 644 {sources}/example.toml {tree}/{DOCS}/example.toml").quiet().run()?;
+    cmd!(shell, "install -D -t {tree}/DEBIAN {sources}/postinst {sources}/prerm").quiet().run()?;
+    Ok(shell.create_dir(tree.join("etc/aqm")).map(drop)?)
+}
+
+/// Makes a package of `tree` in `folder`.
+fn seal(shell: &Shell, tree: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
     let architecture = cmd!(shell, "dpkg --print-architecture").read()?;
     let libc = cmd!(shell, "getconf GNU_LIBC_VERSION").read()?.replace("glibc ", "");
-    let control = format!(
-        "Package: aqm\nVersion: {version}\nArchitecture: {architecture}\nMaintainer: The aqm contributors\n\
-         Section: net\nPriority: optional\nDepends: libc6 (>= {libc}), libgcc-s1\nRecommends: iproute2\n\
-         Description: active queue management in eBPF\n \
-         Keeps the queue of a network link short by marking or dropping packets early.\n"
-    );
-    shell.write_file(tree.join("DEBIAN/control"), control)?;
-    cmd!(shell, "chmod -R go=rX {tree}").quiet().run()?;
-    let package =
-        binary.parent().map_or_else(target_dir, Into::into).join(format!("aqm_{version}_{architecture}.deb"));
-    cmd!(shell, "dpkg-deb -Zgzip --root-owner-group --build {tree} {package}").run()?;
+    let size = cmd!(shell, "du -sk --apparent-size {tree}").read()?;
+    let control = (shell.read_file("xtask/debian/control")?)
+        .replace("{version}", version)
+        .replace("{architecture}", &architecture)
+        .replace("{libc}", &libc)
+        .replace("{size}", size.split_whitespace().next().unwrap_or("0"));
+    let _inside = shell.push_dir(tree);
+    shell.write_file("DEBIAN/control", control)?;
+    shell.write_file("DEBIAN/md5sums", cmd!(shell, "find usr -type f -exec md5sum '{}' +").read()? + "\n")?;
+    cmd!(shell, "chmod -R u+w,go=rX .").quiet().run()?;
+    let package = folder.join(format!("aqm_{version}_{architecture}.deb"));
+    cmd!(shell, "dpkg-deb -Zgzip --root-owner-group --build . {package}").run()?;
     Ok(package)
 }
 
-/// Builds a package of `binary`, and has systemd and the binary judge what is in it.
+/// The package of the last release. Its program is built from the history, once.
+pub fn released(shell: &Shell) -> Result<PathBuf> {
+    let ((version, commit), target) = (RELEASED, target_dir());
+    let folder = shell.create_dir(target.join("released"))?;
+    let mut binary = folder.join(format!("aqm-user-{commit}"));
+    if !binary.exists() && setup::succeeds(cmd!(shell, "git cat-file -e {commit}:aqm-user/Cargo.toml")) {
+        let sources = tempfile::tempdir()?;
+        let archive = cmd!(shell, "git archive {commit}").output()?.stdout;
+        let _inside = shell.push_dir(sources.path());
+        cmd!(shell, "tar -x").stdin(archive).run()?;
+        // Our target folder has its dependencies. Our next build puts our own program back in place.
+        cmd!(shell, "cargo build --locked --package aqm-user --target-dir {target}").run()?;
+        shell.copy_file(target.join("debug/aqm-user"), &binary)?;
+    }
+    if !binary.exists() {
+        eprintln!(
+            "warning: this checkout lacks {commit}; the upgrade starts from its scripts with today's program"
+        );
+        cmd!(shell, "cargo build --locked --package aqm-user").run()?;
+        binary = target.join("debug/aqm-user");
+    }
+    let work = tempfile::tempdir()?;
+    lay_out(shell, work.path(), &binary, &Path::new("xtask/debian").join(version))?;
+    seal(shell, work.path(), version, &folder)
+}
+
+/// Builds a package of `binary`, and has lintian, systemd and the binary judge what is in it.
 pub fn check(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     let package = build(shell, binary)?;
+    setup::install(shell, &[setup::need("lintian", "lintian")])?;
+    cmd!(shell, "lintian --allow-root --fail-on error,warning {package}").run()?;
     let work = tempfile::tempdir()?;
     let tree = work.path();
     cmd!(shell, "dpkg-deb --extract {package} {tree}").run()?;
     let _inside = shell.push_dir(tree);
-    for file in ["man/man8/aqm-user-attach.8.gz", "bash-completion/completions/aqm-user"] {
+    for file in [
+        "man/man8/aqm-user-attach.8.gz",
+        "man/man5/aqm.toml.5.gz",
+        "bash-completion/completions/aqm-user",
+        "doc/aqm/docs/commands.md",
+    ] {
         ensure!(shell.path_exists(format!("usr/share/{file}")), "the package lacks {file}");
     }
     let program = tree.join("usr/bin/aqm-user");
-    cmd!(shell, "{program} tune --config usr/share/doc/aqm/example.toml").ignore_stdout().run()?;
-    let unit = shell.read_file("usr/lib/systemd/system/aqm@.service")?;
+    cmd!(shell, "{program} tune --config {DOCS}/example.toml").ignore_stdout().run()?;
+    let unit = shell.read_file(UNIT)?;
     shell.write_file("aqm@eth0.service", unit.replace("/usr/bin/aqm-user", &program.to_string_lossy()))?;
     let complaints = cmd!(shell, "systemd-analyze verify --man=no ./aqm@eth0.service").read_stderr()?;
     ensure!(!complaints.contains("aqm@"), "systemd-analyze: {complaints}");

@@ -58,8 +58,11 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
         if selection.is_empty() {
             continue;
         }
-        let programs = executables(shell, &[&["test"], &selection[..]].concat())?;
         let mut command: Vec<String> = vec!["env".into()];
+        if init == Init::Systemd {
+            command.push(format!("AQM_RELEASED_PACKAGE={}", package::released(shell)?.display()));
+        }
+        let programs = executables(shell, &[&["test"], &selection[..]].concat())?;
         if init == Init::Systemd {
             let package = package::check(shell, &crate::target_dir().join("debug/aqm-user"))?;
             command.push(format!("AQM_PACKAGE={}", package.display()));
