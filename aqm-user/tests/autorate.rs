@@ -47,7 +47,7 @@ fn nothing_in_the_scenario_misleading_fools_it() {
         for run in runs {
             let (least, most) = rates_from(run, 12.0);
             let holds = match run.cell.as_str() {
-                "idle" => least == most && (4.0..5.6).contains(&least),
+                "idle" => least == most && (4.0..5.6).contains(&least) && run.figures.loss == 0.0,
                 "probes" => least > 2.0 && run.figures.utilization > 0.7,
                 "jitter" => run.figures.utilization > 0.8,
                 "outage" => least > 3.5 && during(run, 14.0..20.0).utilization > 0.85,

@@ -180,7 +180,7 @@ impl DelayMeter {
         for (peer, least) in &mut voters {
             let is_contradicted = |witness: Reading| {
                 let since = peer.readings.back().map_or(least.at, |oldest| oldest.at);
-                witness.at >= since && least.delay.0 > 2.0 * witness.delay.0 + OWN_TROUBLE
+                witness.at >= since && least.delay.0 > 2.0 * witness.delay.0.max(0.0) + OWN_TROUBLE
             };
             if witness.is_some_and(is_contradicted) {
                 peer.distrusted_until = now + DISTRUST;

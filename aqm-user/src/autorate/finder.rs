@@ -238,10 +238,16 @@ impl Finder {
             }
             first = Some(reading);
         }
-        let first = first.filter(|first| (SPAN.0..2.0 * SPAN.1).contains(&(last.at - first.at)))?;
+        let first = first.filter(|first| last.at - first.at >= SPAN.0)?;
         // Uploads are counted as they enter the queue, so its growth is time that the modem took too.
         let growth = if self.is_download { 0.0 } else { last.delay.0 - first.delay.0 };
         let bits = self.carried_until(last.at)? - self.carried_until(first.at)?;
+        // Rationed probes give readings that are far apart. They serve if the load was there from the first.
+        let early_bits =
+            self.carried_until(first.at + (last.at - first.at) / 4.0)? - self.carried_until(first.at)?;
+        if last.at - first.at >= 2.0 * SPAN.1 && early_bits < bits / 5.0 {
+            return None;
+        }
         let seconds = last.at - first.at + growth;
         (seconds > SPAN.0 / 2.0).then(|| Rate((bits / seconds).max(self.bounds.min.0)))
     }

@@ -97,6 +97,15 @@ fn one_peers_trouble_or_lies_cost_the_others_nothing() {
 }
 
 #[test]
+fn a_peer_that_shows_a_queue_draining_is_still_heard() {
+    let mut meter = DelayMeter::new(false);
+    for (left, rtt) in [(1.0, 0.3), (2.0, 0.3), (3.0, 0.1), (4.0, 0.2)] {
+        meter.add(&Trip { left, arrived: left + rtt, peer: 1, flow: 1, peer_clock: None, is_prompt: true });
+        assert_eq!(meter.read(left + rtt).map(|reading| reading.at), Some(left));
+    }
+}
+
+#[test]
 fn a_longer_route_is_learnt() {
     Model { peers: &[|time| (if time > 10.0 { 0.03 } else { 0.0 }, None)], ..STEADY }.assert_found(14);
 }
