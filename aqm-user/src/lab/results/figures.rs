@@ -111,7 +111,10 @@ impl Recording {
     fn fates(&self, window: &Range<f64>) -> (f64, f64) {
         let [first, .., last] = self.counts_during(window) else { return (0.0, 0.0) };
         let (before, after) = (first.queue.stats, last.queue.stats);
-        let offered = ((last.counts.offered - first.counts.offered) as f64).max(1.0);
+        let offered = (last.counts.offered - first.counts.offered) as f64;
+        if offered == 0.0 {
+            return (0.0, 0.0);
+        }
         let delivered = match (first.counts.received, last.counts.received) {
             (Some(first), Some(last)) => (last - first) as f64,
             _ => after.sent_packets.wrapping_sub(before.sent_packets).into(),
