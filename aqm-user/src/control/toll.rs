@@ -19,21 +19,21 @@ const BITS_BETWEEN_STEPS: f64 = 3.6e6;
 /// Beyond this share, senders are not answering, and a lower rate would only cost the others.
 const MOST: f64 = 0.3;
 
-/// Arrivals are judged over at least this long and this many bits, and are too many above this share.
-const WINDOW: Seconds = Seconds(0.018);
-const WINDOW_BITS: f64 = 480_000.0;
-const FULL: f64 = 1.035;
-/// The brake takes this share of the rate, for at least this long.
+/// Arrivals beyond this share of the rate add up. TCP's steady growth stays below it, and a pair of
+/// packets that come together stays below the sum that sets off the brake.
+const FULL: f64 = 1.025;
+const MOST_EXCESS_BITS: f64 = 42_000.0;
+/// The brake takes this share of the rate, for at least this long and this many bits.
 const BRAKE: f64 = 0.4;
 const BRAKE_TIME: Seconds = Seconds(0.025);
+const BRAKE_BITS: f64 = 240_000.0;
 
 #[derive(Default)]
 pub struct Toll {
     dropped: Average,
     share: f64,
     since_step: Seconds,
-    /// Time and bits since arrivals were last judged.
-    window: (Seconds, f64),
+    excess_bits: f64,
     /// Counts down. Below zero, the senders have yet to feel the brake.
     braking_for: Seconds,
 }
@@ -53,12 +53,11 @@ impl Toll {
             (self.share, self.since_step) = (STEP * (wanted / STEP).round(), Seconds(0.0));
         }
         self.braking_for.0 -= elapsed.0;
-        self.window = (Seconds(self.window.0.0 + elapsed.0), self.window.1 + 8.0 * arrivals.bytes() as f64);
-        if self.window.0.0 >= WINDOW.0.max(WINDOW_BITS / rate.0) {
-            let (Seconds(time), bits) = std::mem::take(&mut self.window);
-            if bits > FULL * rate.0 * time && self.braking_for.0 < -rtt.0 {
-                self.braking_for = Seconds(BRAKE_TIME.0.max(WINDOW_BITS / 2.0 / rate.0));
-            }
+        let excess = 8.0 * arrivals.bytes() as f64 - FULL * rate.0 * elapsed.0;
+        self.excess_bits =
+            if self.braking_for.0 < -rtt.0 { (self.excess_bits + excess).max(0.0) } else { 0.0 };
+        if self.excess_bits > MOST_EXCESS_BITS {
+            self.braking_for = Seconds(BRAKE_TIME.0.max(BRAKE_BITS / rate.0));
         }
         Rate((rate.0 * (1.0 - self.share())).max(Rate::MIN.0))
     }
@@ -80,4 +79,17 @@ fn drops_are_charged_unless_they_are_a_floods() {
     let lossy = Counters { data, dropped: 1, ..Counters::default() };
     assert!((rate_after(lossy) / 7.2e6 - 1.0).abs() < 0.02);
     assert_eq!(rate_after(Counters { policed_data: Tally { segments: 1, bytes: 1000 }, ..lossy }), 8e6);
+}
+
+#[test]
+fn a_lasting_excess_is_braked_and_uneven_arrivals_are_not() {
+    let brakes = |bytes: [u64; 2]| {
+        let mut toll = Toll::default();
+        bytes.into_iter().cycle().take(200).any(|bytes| {
+            let data = aqm_common::maps::Tally { segments: bytes / 1500, bytes };
+            toll.update(&Counters { data, ..Counters::default() }, Seconds(0.01), Rate(24e6), Seconds(0.03)).0
+                < 20e6
+        })
+    };
+    assert!(brakes([31_500, 31_500]) && !brakes([33_000, 27_000]));
 }
