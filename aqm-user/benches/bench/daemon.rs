@@ -4,7 +4,7 @@ use crate::{
     median,
     support::{
         PROGRAM,
-        rig::{FAR, Rig},
+        rig::{FAR, Rig, cpu_seconds},
         sleep,
     },
 };
@@ -71,6 +71,8 @@ pub fn cost() {
         );
     }
 
+    search_cost();
+
     let rig = Rig::new();
     let time_to_attach = |_| {
         let start = Instant::now();
@@ -82,6 +84,23 @@ pub fn cost() {
         start.elapsed().as_secs_f64() * 1e3
     };
     println!("attach is in effect after {:.0} ms", median((0..11).map(time_to_attach)));
+}
+
+/// Both directions on `auto`, with TCP in each through a modem.
+fn search_cost() {
+    let source = "duration = '20s'\nmodem = { up = '10mbit', down = '40mbit' }\n\
+        flows = [{ count = 4, rtt = '30ms', direction = 'up' }, { count = 4, rtt = '30ms', direction = 'down' }]\n\
+        contender = [{ name = 'vs-adaptive', flags = '--upload auto --download auto' }]";
+    let scenario = Scenario::parse("search", source).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| Lab::new(PROGRAM).unwrap().run(&scenario).unwrap());
+        sleep(8.0);
+        let pid = child_daemon();
+        let before = cpu_seconds(pid);
+        sleep(MEASURED_SECONDS);
+        let share = 100.0 * (cpu_seconds(pid) - before) / MEASURED_SECONDS;
+        println!("{:<19} {share:.3} % of a core, {:.1} MiB", "both ways on auto", mebibytes(pid, "VmRSS"));
+    });
 }
 
 /// The daemon that the lab has started, which is our only lasting child.

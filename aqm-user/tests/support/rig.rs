@@ -139,12 +139,8 @@ impl Running {
         self.process.0.wait().unwrap().code()
     }
 
-    /// Seconds on a CPU, of all threads.
     pub fn cpu_seconds(&self) -> f64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.process.0.id())).unwrap().flatten();
-        let nanos = |text: String| text.split(' ').next().unwrap().parse::<f64>().unwrap();
-        threads.map(|thread| nanos(fs::read_to_string(thread.path().join("schedstat")).unwrap())).sum::<f64>()
-            / 1e9
+        cpu_seconds(self.process.0.id())
     }
 
     /// The kernel's id of its program.
@@ -160,4 +156,12 @@ pub fn assert_unloaded(id: u32) {
     eventually("the program is unloaded", || {
         aya::programs::loaded_programs().flatten().all(|program| program.id() != id)
     });
+}
+
+/// Seconds on a CPU, of all threads.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let nanos = |text: String| text.split(' ').next().unwrap().parse::<f64>().unwrap();
+    threads.map(|thread| nanos(fs::read_to_string(thread.path().join("schedstat")).unwrap())).sum::<f64>()
+        / 1e9
 }
