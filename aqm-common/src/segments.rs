@@ -18,18 +18,19 @@ pub(crate) fn is_bundle(frame: &(impl Frame + ?Sized), plan: &Plan) -> bool {
 }
 
 /// The number of segments in a bundle, and their bytes on the wire. The kernel's own count is zero
-/// for packets from guests, so this goes by the size.
+/// for packets from guests, so this goes by the size. `zero` is for `Headers::blurred`.
 #[inline(always)]
-pub(crate) fn count(frame: &(impl Frame + ?Sized), headers: &Headers, plan: &Plan) -> (u32, u32) {
+pub(crate) fn count(frame: &(impl Frame + ?Sized), headers: &Headers, plan: &Plan, zero: u32) -> (u32, u32) {
     let mut repeated = headers.payload_offset;
     if headers.protocol != u32::from(TCP) {
         repeated = inner_payload_offset(frame, repeated).unwrap_or(repeated);
     }
+    repeated ^= zero;
     let step = match frame.segment_payload() {
         0 => plan.max_frame.saturating_sub(repeated).max(1),
         step => step,
-    };
-    let full = frame.bytes().saturating_sub(repeated + 1) / step;
+    } ^ zero;
+    let full = frame.bytes().saturating_sub(repeated + 1).checked_div(step).unwrap_or(0) ^ zero;
     (full + 1, full * plan.on_wire(repeated + step) + plan.on_wire(frame.bytes() - full * step))
 }
 

@@ -37,12 +37,15 @@ impl Summary {
     pub fn of(frame: &(impl Frame + ?Sized), plan: &Plan, zero: u32) -> Self {
         let summary = Self::of_plain(frame, plan).unwrap_or_else(|| {
             let headers = Headers::parse(frame, plan.flags).blurred(zero);
-            let single = Self::single(frame.bytes(), &headers, plan);
-            if !segments::is_bundle(frame, plan) {
-                return single;
+            let (segments, bytes) = match segments::is_bundle(frame, plan) {
+                true => segments::count(frame, &headers, plan, zero),
+                false => (1, plan.on_wire(frame.bytes())),
+            };
+            Self {
+                segments: segments ^ zero,
+                bytes: bytes ^ zero,
+                ..Self::single(frame.bytes(), &headers, plan)
             }
-            let (segments, bytes) = segments::count(frame, &headers, plan);
-            Self { segments, bytes, ..single }
         });
         Self { flow_and_flags: summary.flow_and_flags ^ zero, segments: summary.segments ^ zero, ..summary }
     }
