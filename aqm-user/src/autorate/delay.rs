@@ -9,6 +9,8 @@ use std::collections::{HashMap, VecDeque};
 
 /// A peer's delay is the least of its latest trips: this many, and all of the last `WINDOW`.
 const TRIPS: usize = 5;
+/// Uploads need more, since several ACKs in a row may have been delayed.
+const UPLOAD_TRIPS: usize = 12;
 const WINDOW: f64 = 0.06;
 /// Older trips say nothing of the queue as it is now.
 const STALE: f64 = 0.5;
@@ -150,7 +152,8 @@ impl DelayMeter {
         if self.is_download || trip.is_prompt {
             let at = if self.is_download { trip.arrived } else { trip.left };
             peer.readings.push_front(Reading { at, delay, rtt: Seconds(peer.least_rtt) });
-            while peer.readings.len() > TRIPS
+            let trips = if self.is_download { TRIPS } else { UPLOAD_TRIPS };
+            while peer.readings.len() > trips
                 && peer.readings.back().is_some_and(|oldest| at - oldest.at > WINDOW)
             {
                 peer.readings.pop_back();

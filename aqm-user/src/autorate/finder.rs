@@ -262,7 +262,7 @@ impl Finder {
         let (Some(episode), Some(capacity)) = (self.episode.take(), self.capacity) else { return };
         self.rate.0 = SAFE * capacity.0;
         let is_confirmed =
-            episode.capacity_before.is_some_and(|before| (capacity.0 / before.0 - 1.0).abs() < 0.1);
+            episode.capacity_before.is_some_and(|before| (capacity.0 / before.0 - 1.0).abs() < 0.04);
         self.rest_for =
             if is_confirmed { (REST_PACKETS * self.packet_time()).min(LONGEST_REST) } else { 0.0 };
         let has_collapsed = episode.capacity_before.is_some_and(|before| capacity.0 < COLLAPSE * before.0);
