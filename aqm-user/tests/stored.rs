@@ -4,10 +4,14 @@ mod support;
 
 use aqm_user::{config::Options, tuning::parse_flags};
 use serde_json::Value;
-use std::{fs, mem::discriminant};
-use support::aqm;
+use std::{fs, mem::discriminant, process::Command};
+use support::{PROGRAM, Ran};
 
-const SAMPLES: &str = "tests/samples/0.1.0";
+const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/0.1.0");
+
+fn aqm(arguments: &str) -> Ran {
+    Ran::of(Command::new(PROGRAM).args(arguments.split(' ')).current_dir(SAMPLES))
+}
 
 fn text(name: &str) -> String {
     fs::read_to_string(format!("{SAMPLES}/{name}")).unwrap()
@@ -26,8 +30,7 @@ fn a_config_keeps_every_key() {
 
 #[test]
 fn a_recording_replays_to_the_same_probabilities() {
-    let replayed =
-        aqm(&format!("replay --scheme pi-aw --rate 1mbit --flows 2 --rtt 40ms {SAMPLES}/record.csv"));
+    let replayed = aqm("replay --scheme pi-aw --rate 1mbit --flows 2 --rtt 40ms record.csv");
     assert_eq!(replayed.ok(), text("replayed.csv"));
 }
 
@@ -52,7 +55,7 @@ fn assert_has_fields(new: &Value, old: &Value, place: &str) {
 #[test]
 fn a_scenario_runs_and_its_results_have_every_field() {
     let folder = tempfile::tempdir().unwrap();
-    aqm(&format!("lab {SAMPLES}/scenario.toml --out {}", folder.path().display())).ok();
+    aqm(&format!("lab scenario.toml --out {}", folder.path().display())).ok();
     let new: Value = serde_json::from_slice(&fs::read(folder.path().join("results.json")).unwrap()).unwrap();
     let old: Value = serde_json::from_str(&text("results.json")).unwrap();
     assert_has_fields(&new, &old, "results");
