@@ -93,6 +93,12 @@ impl Flow {
         Self { is_crowd: true, class: Class::Heavy, ..Self::default() }
     }
 
+    #[cfg(test)]
+    pub fn steady(protocol: u8, offered: Rate, packet_bytes: f64) -> Self {
+        let endpoints = Endpoints::from_wire(4, protocol, &[0; 8], 0);
+        Self { endpoints, offered, packet_bytes, is_named: true, ..Self::default() }
+    }
+
     pub fn follow(&mut self, account: &Account, owner: u64, pace: &Pace) {
         let statement = account.statement();
         let is_another = owner != self.owner || statement.since(self.statement).packets > IMPOSSIBLE_PACKETS;

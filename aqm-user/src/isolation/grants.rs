@@ -49,8 +49,11 @@ fn deserved(flow: &Flow, capacity: Rate) -> Option<Class> {
 
 /// Makes each flow light, modest or heavy, and gives the first two their allowance.
 pub fn grant(flows: &mut [&mut Flow], capacity: Rate) {
-    // Those who are light already come first, so that made-up flows cannot push a call out.
-    flows.sort_unstable_by_key(|flow| (flow.class < Class::Modest, flow.offered.0 as u64));
+    // Calls come before ACKs, which may want all the room. Among either, those that are light already
+    // come first, so that made-up flows cannot push a call out.
+    flows.sort_unstable_by_key(|flow| {
+        (!is_call(flow, capacity), flow.class < Class::Modest, flow.offered.0 as u64)
+    });
     let mut room = ROOM * capacity.0;
     for flow in flows.iter_mut() {
         // ACKs that do not fit get what is left, since that is far more than one flow's share.
@@ -71,4 +74,13 @@ pub fn grant(flows: &mut [&mut Flow], capacity: Rate) {
         let grown = 1.5 * flow.allowance.0 + room / light;
         flow.allowance = Rate(if is_privileged(flow, capacity) { grown } else { grown.min(flow.share.0) });
     }
+}
+
+#[test]
+fn a_new_call_finds_room_although_acks_have_all_of_it() {
+    use aqm_common::packet::{TCP, UDP};
+    let (mut acks, mut call) = (Flow::steady(TCP, Rate(700e3), 66.0), Flow::steady(UDP, Rate(20e3), 128.0));
+    grant(&mut [&mut acks], Rate(1e6));
+    grant(&mut [&mut acks, &mut call], Rate(1e6));
+    assert!(call.class == Class::Light && acks.class == Class::Modest && acks.allowance > Rate(500e3));
 }
