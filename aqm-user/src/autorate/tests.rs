@@ -28,7 +28,10 @@ impl Model {
         let step = |step: u32| {
             let time = f64::from(step) / 100.0;
             let (capacity, sent) = ((self.capacity)(time), finder.rate.0.min((self.demand)(time)));
-            for (peer, behaviour) in (0..).zip(self.peers) {
+            // A timestamp comes back for every other packet or so.
+            let echoes = (sent.min(capacity) / 100.0 / 36_000.0).ceil() as usize;
+            for (peer, behaviour) in (0..).zip(self.peers).flat_map(|peer| std::iter::repeat_n(peer, echoes))
+            {
                 let turned = time + 0.015 + queue / capacity;
                 let (extra, clock) = behaviour(turned);
                 let arrived = turned + extra + 0.015 + (self.other_queue)(time);

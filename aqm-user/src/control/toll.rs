@@ -3,7 +3,7 @@
 //! - A download that we drop has already crossed the line, so it counts against the rate.
 //! - When more arrives than the rate, the line is full, and most of the excess waits in the modem. It
 //!   would drain only by the small margin below the line's rate. A short brake slows the senders' ACKs,
-//!   and so moves that queue to us.
+//!   and so moves that queue to us. It is for the bursts of new flows; steady ones would only lose by it.
 
 use crate::{
     estimate::Average,
@@ -23,6 +23,8 @@ const MOST: f64 = 0.3;
 /// packets that come together stays below the sum that sets off the brake.
 const FULL: f64 = 1.025;
 const MOST_EXCESS_BITS: f64 = 42_000.0;
+/// Flows are starting while young ones have this share of the link.
+const STARTING: f64 = 0.01;
 /// The brake takes this share of the rate, for at least this long and this many bits.
 const BRAKE: f64 = 0.4;
 const BRAKE_TIME: Seconds = Seconds(0.025);
@@ -39,8 +41,15 @@ pub struct Toll {
 }
 
 impl Toll {
-    /// The rate for the shaper, if the line is to carry `rate`.
-    pub fn update(&mut self, arrivals: &Counters, elapsed: Seconds, rate: Rate, rtt: Seconds) -> Rate {
+    /// The rate for the shaper, if the line is to carry `rate`, of which young flows have lately taken `young`.
+    pub fn update(
+        &mut self,
+        arrivals: &Counters,
+        elapsed: Seconds,
+        rate: Rate,
+        young: Rate,
+        rtt: Seconds,
+    ) -> Rate {
         // A flood that is policed comes whatever we do.
         let arrivals = arrivals.without_policed();
         let packet_bits = 8.0 * arrivals.data.bytes as f64 / arrivals.data.segments.max(1) as f64;
@@ -56,7 +65,7 @@ impl Toll {
         let excess = 8.0 * arrivals.bytes() as f64 - FULL * rate.0 * elapsed.0;
         self.excess_bits =
             if self.braking_for.0 < -rtt.0 { (self.excess_bits + excess).max(0.0) } else { 0.0 };
-        if self.excess_bits > MOST_EXCESS_BITS {
+        if self.excess_bits > MOST_EXCESS_BITS && young.0 > STARTING * rate.0 {
             self.braking_for = Seconds(BRAKE_TIME.0.max(BRAKE_BITS / rate.0));
         }
         Rate((rate.0 * (1.0 - self.share())).max(Rate::MIN.0))
@@ -74,7 +83,10 @@ fn drops_are_charged_unless_they_are_a_floods() {
     let data = Tally { segments: 10, bytes: 10_000 };
     let rate_after = |arrivals: Counters| {
         let mut toll = Toll::default();
-        (0..500).map(|_| toll.update(&arrivals, Seconds(0.01), Rate(8e6), Seconds(0.03)).0).last().unwrap()
+        (0..500)
+            .map(|_| toll.update(&arrivals, Seconds(0.01), Rate(8e6), Rate(0.0), Seconds(0.03)).0)
+            .last()
+            .unwrap()
     };
     let lossy = Counters { data, dropped: 1, ..Counters::default() };
     assert!((rate_after(lossy) / 7.2e6 - 1.0).abs() < 0.02);
@@ -82,14 +94,20 @@ fn drops_are_charged_unless_they_are_a_floods() {
 }
 
 #[test]
-fn a_lasting_excess_is_braked_and_uneven_arrivals_are_not() {
-    let brakes = |bytes: [u64; 2]| {
+fn only_a_lasting_excess_of_starting_flows_is_braked() {
+    let brakes = |bytes: [u64; 2], young: f64| {
         let mut toll = Toll::default();
         bytes.into_iter().cycle().take(200).any(|bytes| {
             let data = aqm_common::maps::Tally { segments: bytes / 1500, bytes };
-            toll.update(&Counters { data, ..Counters::default() }, Seconds(0.01), Rate(24e6), Seconds(0.03)).0
-                < 20e6
+            toll.update(
+                &Counters { data, ..Counters::default() },
+                Seconds(0.01),
+                Rate(24e6),
+                Rate(young),
+                Seconds(0.03),
+            )
+            .0 < 20e6
         })
     };
-    assert!(brakes([31_500, 31_500]) && !brakes([33_000, 27_000]));
+    assert!(brakes([31_500; 2], 1e6) && !brakes([33_000, 27_000], 1e6) && !brakes([31_500; 2], 0.0));
 }

@@ -72,6 +72,11 @@ impl Warden {
         }
     }
 
+    /// What young flows have lately sent.
+    pub fn young(&self) -> Rate {
+        self.keeping_since.map_or(Rate(0.0), |_| self.isolator.young())
+    }
+
     /// `None` until accounts have been kept for long enough.
     pub fn usage(&mut self, capacity: Rate) -> Option<Usage> {
         self.last_asked = Some(Instant::now());

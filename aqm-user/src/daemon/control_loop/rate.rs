@@ -55,7 +55,7 @@ impl ControlLoop {
         let tolled = found
             .or(tuning.rate)
             .filter(|_| port.has_detour())
-            .map(|rate| self.toll.update(arrivals, elapsed, rate, rtt));
+            .map(|rate| self.toll.update(arrivals, elapsed, rate, self.warden.young(), rtt));
         port.shape_to(tolled.or(found), tuning)
     }
 }
