@@ -89,7 +89,7 @@ fn a_switch_keeps_the_program_and_a_refused_one_changes_nothing() {
     let running = rig.attach(
         "eth0 --rate 10mbit --scheme vs --set delta=0.2 --target 20p --flows 80..120 --rtt 150ms..250ms",
     );
-    assert!(running.log().contains("warning: a stability condition is not met: Yan's Theorem 1, (16)"));
+    running.await_log("warning: a stability condition is not met: Yan's Theorem 1, (16)");
     let id = running.program_id();
     rig.aqm("switch eth0 --set k_s=7").ok();
     let settings = || {
@@ -179,7 +179,7 @@ fn a_config_file_is_overridden_by_flags_and_reloaded() {
 
     fs::write(&file, "scheme = \"rem\"\nrat = \"6mbit\"\n").unwrap();
     running.process.signal(SIGHUP);
-    eventually("it complains", || running.log().contains("line 2: unknown key `rat`; did you mean `rate`?"));
+    running.await_log("line 2: unknown key `rat`; did you mean `rate`?");
     assert_eq!(running.status().scheme, "vs");
 
     fs::write(&file, "scheme = \"rem\"\n").unwrap();

@@ -118,7 +118,8 @@ fn the_program_returns_when_a_script_removes_it() {
             running.status().passed > passed
         });
     }
-    assert!(running.log().contains("attached again") && running.end(Some(SIGINT)) == Some(0));
+    running.await_log("attached again");
+    assert_eq!(running.end(Some(SIGINT)), Some(0));
     assert_eq!(rig.qdiscs(), before);
 }
 

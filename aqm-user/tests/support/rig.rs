@@ -132,6 +132,12 @@ impl Running {
         fs::read_to_string(&self.log).unwrap()
     }
 
+    /// A thread of its own writes the log, so a line can come after what it tells of.
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        eventually(&format!("the log says: {text}"), || self.log().contains(text));
+    }
+
     /// The exit code after `signal`, or after something else has told it to exit.
     pub fn end(&mut self, signal: Option<Signal>) -> Option<i32> {
         signal.inspect(|signal| self.process.signal(*signal));
