@@ -25,11 +25,15 @@ const IMPOSSIBLE_PACKETS: u64 = 1 << 23;
 /// A heavy flow is charged as if its share were this much smaller. TCP saws around its share, and
 /// the law's signals must find a flow in the upper part of a tooth without waiting.
 const AIM: f64 = 0.9;
+const LOWEST_AIM: f64 = 0.3;
 /// The time in which a flow's `favour` answers an error in its share.
 const FAVOUR_MEMORY: Seconds = Seconds(2.5);
 /// The bounds of `favour`. A policed flow gets just what it is charged at, so it needs little.
 const FAVOUR: (f64, f64) = (-0.5, 0.7);
 const POLICED_FAVOUR: (f64, f64) = (-0.2, 0.15);
+/// Below this part of its allowance, a flow is not held back by its price, and gains no favour. It would
+/// store favour up while it regrows, overshoot its share, and then need a burst of drops.
+const HELD: f64 = 0.65;
 /// A flow has not heeded its signals while it offers more than this many shares, and this many packets
 /// a round trip.
 const ABOVE: f64 = 1.1;
@@ -218,6 +222,14 @@ impl Flow {
     }
 }
 
+/// The part of its share that a flow is charged at, when that share is `window` packets a round trip.
+///
+/// It lies at least a packet below the share. Otherwise, with small windows, the signals wait until
+/// all flows are too large, and then all of them halve together.
+fn aim(window: f64) -> f64 {
+    (1.0 - 1.0 / window).clamp(LOWEST_AIM, AIM)
+}
+
 /// Sets the class and the allowance of each heavy flow.
 pub fn discipline(flows: &mut [&mut Flow], elapsed: Seconds, setting: &Setting) {
     let heavy = || flows.iter().filter(|flow| flow.is_heavy() && !flow.is_crowd);
@@ -227,12 +239,40 @@ pub fn discipline(flows: &mut [&mut Flow], elapsed: Seconds, setting: &Setting) 
     let step = elapsed.0 / FAVOUR_MEMORY.0.max(15.0 * setting.rtt.0);
     for flow in flows.iter_mut().filter(|flow| flow.is_heavy()) {
         flow.escalate(elapsed, setting);
-        let (aim, (least, most)) =
-            if flow.class == Class::Policed { (1.0, POLICED_FAVOUR) } else { (AIM, FAVOUR) };
+        let (aim, (least, most)) = if flow.class == Class::Policed {
+            (1.0, POLICED_FAVOUR)
+        } else {
+            (aim(setting.window_at(flow.share)), FAVOUR)
+        };
         if !flow.is_crowd {
-            let error = (usual - flow.passed.0 / flow.share.0).clamp(-0.5, 0.5);
+            let is_held = flow.class == Class::Policed || flow.recent.0 > HELD * flow.allowance.0;
+            let error = (usual - flow.passed.0 / flow.share.0).clamp(-0.5, if is_held { 0.5 } else { 0.0 });
             flow.favour = (flow.favour + step * error).clamp(least, most);
         }
         flow.allowance = Rate(flow.share.0 * aim * flow.favour.exp());
     }
+}
+
+#[test]
+fn only_a_flow_that_its_price_holds_back_gains_favour() {
+    let setting = Setting {
+        mode: super::Isolate::Hosts,
+        capacity: Rate(10e6),
+        packet_time: Seconds(0.0012),
+        rtt: Seconds(0.04),
+        set_point: Seconds(0.005),
+        signals_per_round: 0.1,
+    };
+    let allowance_of_one_that_sends = |rate: f64| {
+        let [mut slow, mut fast] = [rate, 10e6 - rate].map(Rate).map(|rate| Flow {
+            class: Class::Heavy,
+            share: Rate(5e6),
+            passed: rate,
+            recent: rate,
+            ..Flow::steady(TCP, rate, 1500.0)
+        });
+        (0..100).for_each(|_| discipline(&mut [&mut slow, &mut fast], Seconds(0.1), &setting));
+        slow.allowance.0
+    };
+    assert!(allowance_of_one_that_sends(2e6) < 5e6 && allowance_of_one_that_sends(4e6) > 5.5e6);
 }

@@ -40,6 +40,8 @@ const EXPOSING_RTTS: f64 = 0.5;
 const LEAST_CREDIT: Seconds = Seconds(0.04);
 /// Flows get no rest once the law wants this many signals for each in a round trip.
 const CROWDED: f64 = 0.3;
+/// A flow with this many typical shares rests even then: signals at that pace would wipe out its window.
+const LARGE: f64 = 2.0;
 /// In set points; see `Isolation`.
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
@@ -172,21 +174,26 @@ impl Isolator {
     }
 
     fn write(&mut self, accounts: &Accounts, setting: &Setting) {
-        let first_price = self.first_price(setting);
+        let (first_price, level) = (self.first_price(setting), self.level(setting));
+        let class = |flow: &Flow| {
+            let is_crowded =
+                setting.signals_per_round >= CROWDED && (flow.is_crowd || flow.share.0 < LARGE * level.0);
+            if is_crowded && flow.class == Class::Heavy { Class::Pressed } else { flow.class }
+        };
         for (account, flow) in accounts.of_flows().iter().zip(&mut self.flows) {
             // Another flow may have taken the account since it was read.
             if let Some(flow) =
                 flow.as_mut().filter(|flow| flow.matters() && flow.owner == account.owner.get())
             {
                 let price = if flow.class == Class::New { first_price } else { price(flow.allowance) };
-                account.terms.set(Terms::new(flow.class, price, flow.ask_for_name()).0);
+                account.terms.set(Terms::new(class(flow), price, flow.ask_for_name()).0);
             }
         }
         for (kind, crowd) in self.crowds.iter().enumerate() {
             accounts
                 .get(AccountNumber::crowd(kind))
                 .terms
-                .set(Terms::new(crowd.class, price(crowd.allowance), false).0);
+                .set(Terms::new(class(crowd), price(crowd.allowance), false).0);
         }
     }
 
@@ -212,14 +219,13 @@ impl Isolator {
         let Setting { rtt: Seconds(rtt), set_point: Seconds(set_point), packet_time, .. } = *setting;
         let exposing = EXPOSING_RTTS * rtt;
         let young_burst = YOUNG_BURST.0.min(YOUNG_BURST_FRAMES * packet_time.0);
-        let rest = if setting.signals_per_round < CROWDED { rtt - set_point } else { 0.0 };
         Isolation {
             first_terms,
             young_bytes: YOUNG_BYTES,
             young_burst: Seconds(BUDGET_PARTS as f64 * young_burst).ticks(),
             exposing_debt: Seconds(exposing).ticks(),
             resting_debt: Seconds(0.75 * exposing).ticks(),
-            rest: Seconds(rest).ticks(),
+            rest: Seconds(rtt - set_point).ticks(),
             credit: Seconds(exposing + rtt.max(LEAST_CREDIT.0)).ticks(),
             long: Seconds(LONG * set_point).ticks(),
             deep: Seconds(DEEP * set_point).ticks(),
