@@ -19,6 +19,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// In the guest, the verifier takes 1.6 s for each direction, and all daemons of a wave share one CPU.
+const START_PATIENCE: Duration = Duration::from_secs(120);
+
 impl Contender {
     /// Starts a daemon on each link. They end if the calling thread does.
     pub fn attach(&self, program: &Path, scenario: &Scenario, network: &Network) -> Result<Vec<Attached>> {
@@ -61,10 +64,8 @@ impl Attached {
         command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
         let mut process =
             Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);
-        let (name, deadline) = (
-            interface.parse().map_err(|cause: String| anyhow!(cause))?,
-            Instant::now() + Duration::from_secs(20),
-        );
+        let (name, deadline) =
+            (interface.parse().map_err(|cause: String| anyhow!(cause))?, Instant::now() + START_PATIENCE);
         while process.is_running() {
             let find = |hook: Hook| -> Result<Option<Daemon>> {
                 Ok(node.within(|| Daemon::find(&name, Some(hook)))?.filter(|daemon| daemon.status().is_ok()))
