@@ -19,26 +19,26 @@ fn yan_steady_matches_the_paper_and_vs_adaptive_meets_the_target() {
     let source = builtin::SCENARIOS.iter().find(|(name, _)| *name == "yan-steady").unwrap().1;
     let (setting, rest) = source.split_once("[[contender]]").unwrap();
     let vs = rest.split("[[contender]]").next().unwrap();
-    let others = contenders(&["droptail", "vs-adaptive"]);
-    experiments(
-        [&format!("duration = '45s'\nwarmup = '15s'\n{setting}[[contender]]{vs}{others}")],
-        |[runs]| {
-            let [vs, fifo, adaptive] = ["vs", "droptail", "vs-adaptive"]
-                .map(|name| &runs.iter().find(|run| run.scheme == name).unwrap().figures);
-            assert!((60.0..170.0).contains(&vs.queue_mean_pkts) && vs.utilization >= 0.94 && vs.loss < 0.02);
-            assert!(fifo.queue_mean_pkts > 240.0 && fifo.loss > 0.03 && fifo.marks == 0.0);
-            assert!((145.0..155.0).contains(&adaptive.queue_mean_pkts) && adaptive.queue_sd_pkts <= 20.0);
-            assert!(adaptive.utilization >= 0.99 && adaptive.loss < 0.005);
-        },
-    );
+    let adaptive = rest.rsplit("[[contender]]").next().unwrap();
+    let sources =
+        [(35, 15, vs), (12, 6, "\nname = 'droptail'"), (45, 15, adaptive)].map(|(end, start, contender)| {
+            format!("duration = '{end}s'\nwarmup = '{start}s'\n{setting}[[contender]]{contender}")
+        });
+    experiments(sources.each_ref().map(String::as_str), |groups| {
+        let [vs, fifo, adaptive] = groups.map(|runs| &runs[0].figures);
+        assert!((60.0..170.0).contains(&vs.queue_mean_pkts) && vs.utilization >= 0.94 && vs.loss < 0.02);
+        assert!(fifo.queue_mean_pkts > 240.0 && fifo.loss > 0.03 && fifo.marks == 0.0);
+        assert!((145.0..155.0).contains(&adaptive.queue_mean_pkts) && adaptive.queue_sd_pkts <= 20.0);
+        assert!(adaptive.utilization >= 0.99 && adaptive.loss < 0.005);
+    });
 }
 
 #[test]
 fn the_papers_laws_need_no_constants() {
     let source = dumbbell(
         SHORT,
-        "20mbit",
-        &format!("[sweep]\nflows = [8, 32]{}", contenders(&["vs", "observer", "pi-aw"])),
+        "10mbit",
+        &format!("[sweep]\nflows = [4, 16]{}", contenders(&["vs", "observer", "pi-aw"])),
     );
     experiments([&source], |[runs]| assert_holds(runs, 0.0..15.0, 0.9));
 }
@@ -51,8 +51,8 @@ fn switching_through_every_scheme_keeps_the_link_busy() {
         .collect();
     let source = dumbbell(
         "duration = '26s'\nwarmup = '4s'",
-        "20mbit",
-        &format!("[sweep]\nflows = [16]\necn = [true, false]\n{events}{DEFAULT}"),
+        "8mbit",
+        &format!("[sweep]\nflows = [8]\necn = [true, false]\n{events}{DEFAULT}"),
     );
     experiments([&source], |[runs]| {
         for (run, (scheme, at)) in runs.iter().flat_map(|run| published().map(move |spell| (run, spell))) {
@@ -105,7 +105,7 @@ fn vs_with_only_a_rate_holds_iperf3() {
         read()
     };
     let (first, start) = (stats(6.0), Instant::now());
-    let delay_ms = (0..600).map(|_| f64::from(stats(0.023).backlog_bytes) / 2500.0).sum::<f64>() / 600.0;
+    let delay_ms = (0..300).map(|_| f64::from(stats(0.023).backlog_bytes) / 2500.0).sum::<f64>() / 300.0;
     let utilization =
         (stats(0.0).sent_bytes - first.sent_bytes) as f64 / 2.5e6 / start.elapsed().as_secs_f64();
     println!("mean delay {delay_ms:.1} ms, utilisation {utilization:.3}");

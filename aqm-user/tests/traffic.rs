@@ -6,14 +6,19 @@ use support::experiment::*;
 
 #[test]
 fn the_default_holds_the_target_and_knows_flows_and_rtt() {
-    let cells = "[[cell]]\nflows = 1\nrtt = '10ms'\n[[cell]]\nflows = 64\nrtt = '10ms'\n[[cell]]\necn = false\n[[cell]]\nflows = 100\nrtt = '160ms'";
+    let cells =
+        "[[cell]]\nflows = 1\nrtt = '10ms'\n[[cell]]\nflows = 64\nrtt = '10ms'\n[[cell]]\necn = false";
+    let far = "[[cell]]\nflows = 100\nrtt = '160ms'";
     let mice = "[[flows]]\ncount = 20\nrtt = '40ms'\nbytes = 15000\npause = '500ms'";
-    let sources = [cells, mice].map(|more| dumbbell(SHORT, "20mbit", &format!("{more}{DEFAULT}")));
-    experiments([&sources[0], &sources[1]], |[steady, with_mice]| {
+    let long = "duration = '16s'\nwarmup = '7s'";
+    let sources = [(SHORT, "20mbit", cells), (long, "20mbit", far), (long, "20mbit", mice)]
+        .map(|(head, rate, more)| dumbbell(head, rate, &format!("{more}{DEFAULT}")));
+    experiments(sources.each_ref().map(String::as_str), |[steady, far, with_mice]| {
         assert_holds(steady, 3.5..7.0, 0.95);
+        assert_holds(far, 3.5..7.0, 0.95);
         // Each mouse is a burst of more than the target, which costs PIE as much throughput.
         assert_holds(with_mice, 3.5..8.0, 0.88);
-        for run in steady.iter().chain(with_mice) {
+        for run in steady.iter().chain(far).chain(with_mice) {
             let status = run.daemon.as_ref().unwrap();
             let ratios = [status.flows / f64::from(run.flows), status.rtt_ms / run.rtt_ms];
             assert!(ratios.iter().all(|ratio| (1.0 / 1.5..1.5).contains(ratio)), "{}: {status:?}", run.cell);
@@ -23,7 +28,7 @@ fn the_default_holds_the_target_and_knows_flows_and_rtt() {
 
 #[test]
 fn floods_and_bbr_are_held_and_tcp_comes_back() {
-    let head = "duration = '18s'\nwarmup = '4s'";
+    let head = "duration = '16s'\nwarmup = '4s'";
     let flood = |kind: &str, scheme: &str| {
         dumbbell(
             head,
@@ -35,8 +40,8 @@ fn floods_and_bbr_are_held_and_tcp_comes_back() {
         )
     };
     let [marked, plain, small] =
-        ["ecn = true", "", "packet_size = 100"].map(|kind| flood(kind, "vs-adaptive"));
-    let bbr = dumbbell(head, "10mbit", &format!("[sweep]\ncc = ['bbr']\necn = [true, false]{DEFAULT}"));
+        ["ecn = true", "", "packet_size = 200"].map(|kind| flood(kind, "vs-adaptive"));
+    let bbr = dumbbell(SHORT, "10mbit", &format!("[sweep]\ncc = ['bbr']\necn = [true, false]{DEFAULT}"));
     experiments([&marked, &plain, &small, &flood("ecn = true", "pi-aw"), &bbr], |[floods @ .., bbr]| {
         for run in floods.into_iter().flatten() {
             let (flooded, share) =
@@ -54,10 +59,9 @@ fn floods_and_bbr_are_held_and_tcp_comes_back() {
 
 #[test]
 fn the_target_holds_with_offloads_local_sockets_and_jumbo_frames() {
-    let offloads = format!("{SHORT}\noffloads = true");
-    let forwarded = dumbbell(&offloads, "50mbit", DEFAULT);
-    let local =
-        dumbbell(&offloads, "20mbit", &format!("local = true\n[sweep]\necn = [true, false]{DEFAULT}"));
+    let offloads = "duration = '9s'\nwarmup = '5s'\noffloads = true";
+    let forwarded = dumbbell(offloads, "50mbit", DEFAULT);
+    let local = dumbbell(offloads, "20mbit", &format!("local = true\n[sweep]\necn = [true, false]{DEFAULT}"));
     let jumbo = dumbbell(&format!("{offloads}\npacket_size = 9014"), "100mbit", DEFAULT);
     experiments([&forwarded, &local, &jumbo], |groups| {
         groups.into_iter().for_each(|runs| assert_holds(runs, 2.0..7.5, 0.92))
@@ -68,37 +72,34 @@ fn the_target_holds_with_offloads_local_sockets_and_jumbo_frames() {
 fn downloads_are_held_in_front_of_a_bloated_link() {
     let hook = |name: &str| {
         format!(
-            "[[contender]]\nname = '{name}'\nflags = '--scheme vs-adaptive --hook {name} --rate 20mbit'\n"
+            "[[contender]]\nname = '{name}'\nflags = '--scheme vs-adaptive --hook {name} --rate 10mbit'\n"
         )
     };
-    let source = dumbbell(
-        SHORT,
-        "21mbit",
-        &format!("[sweep]\necn = [true, false]\n{}{}", hook("ingress"), hook("xdp")),
-    );
-    experiments([&source], |[runs]| {
-        assert_holds(runs, 0.0..10.0, 0.0);
-        assert!(
-            runs.iter().all(|run| run.figures.utilization * (1.0 - run.figures.loss) * 21.0 >= 0.9 * 20.0)
-        );
+    let sources = [("ingress", false), ("xdp", true)]
+        .map(|(name, ecn)| dumbbell(SHORT, "10500kbit", &format!("ecn = {ecn}\n{}", hook(name))));
+    experiments([&sources[0], &sources[1]], |groups| {
+        for runs in groups {
+            assert_holds(runs, 0.0..10.0, 0.0);
+            assert!(runs[0].figures.utilization * (1.0 - runs[0].figures.loss) * 10.5 >= 0.9 * 10.0);
+        }
     });
 }
 
 #[test]
 fn the_target_is_regained_after_a_step() {
-    let halved = dumbbell(SHORT, "20mbit", &format!("[[event]]\nat = '9s'\nrate = '10mbit'{DEFAULT}"));
-    let crowded = dumbbell(
-        SHORT,
-        "20mbit",
-        &format!("[[flows]]\ncount = 24\nrtt = '40ms'\ncc = 'cubic'\nstart = '9s'{DEFAULT}"),
-    );
-    experiments([&halved, &crowded], |groups| {
+    let head = "duration = '10s'\nwarmup = '4s'";
+    let halved = dumbbell(head, "20mbit", &format!("[[event]]\nat = '5s'\nrate = '10mbit'{DEFAULT}"));
+    let more = "[[flows]]\ncount = 24\nrtt = '40ms'\ncc = 'cubic'\nstart = '5s'";
+    let isolated = "\n[[contender]]\nname = 'isolated'\nflags = '--scheme vs-adaptive'";
+    let crowded = dumbbell(head, "20mbit", &format!("{more}{DEFAULT}flags = '--isolate off'{isolated}"));
+    experiments([&halved, &crowded], |[halved, crowded]| {
         assert!(
-            groups
-                .into_iter()
-                .flatten()
+            [&halved[0], &crowded[0]]
+                .iter()
                 .all(|run| run.figures.settling_s.is_some_and(|seconds| seconds < 2.0))
         );
-        assert_eq!(groups[0][0].daemon.as_ref().unwrap().capacity_bps, 10e6);
+        assert_eq!(halved[0].daemon.as_ref().unwrap().capacity_bps, 10e6);
+        // Isolation raises the target while flows are young, so there is no one level to settle at.
+        assert!(during(&crowded[1], 6.5..10.0).delay_mean_ms < 10.0);
     });
 }

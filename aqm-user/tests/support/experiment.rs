@@ -27,7 +27,8 @@ pub fn contenders(names: &[&str]) -> String {
     names.iter().map(|name| format!("\n[[contender]]\nname = '{name}'\n")).collect()
 }
 
-pub const SHORT: &str = "duration = '16s'\nwarmup = '7s'";
+/// The emulator's time grows with the number of packets, so runs are short and links slow.
+pub const SHORT: &str = "duration = '12s'\nwarmup = '6s'";
 pub const DEFAULT: &str = "\n[[contender]]\nname = 'vs-adaptive'\n";
 
 pub fn during(run: &Outcome, window: Range<f64>) -> Figures {
