@@ -31,8 +31,10 @@ const FAVOUR_MEMORY: Seconds = Seconds(2.5);
 /// The bounds of `favour`. A policed flow gets just what it is charged at, so it needs little.
 const FAVOUR: (f64, f64) = (-0.5, 0.7);
 const POLICED_FAVOUR: (f64, f64) = (-0.2, 0.15);
-/// Below this part of its allowance, a flow is not held back by its price, and gains no favour. It would
-/// store favour up while it regrows, overshoot its share, and then need a burst of drops.
+/// A flow is large with this many typical shares, as the only flow of a host is beside a busy host.
+const LARGE: f64 = 2.0;
+/// Below this part of its allowance, a large flow is not held back by its price, and gains no favour. It
+/// would store favour up while it regrows, overshoot its share, and then need a burst of drops.
 const HELD: f64 = 0.65;
 /// A flow has not heeded its signals while it offers more than this many shares, and this many packets
 /// a round trip.
@@ -183,6 +185,11 @@ impl Flow {
         (Class::Heavy..=Class::Policed).contains(&self.class)
     }
 
+    /// `level` is the share of a typical heavy flow.
+    pub fn is_large(&self, level: Rate) -> bool {
+        !self.is_crowd && self.share.0 >= LARGE * level.0
+    }
+
     pub fn reclass(&mut self, class: Class) {
         if class != self.class {
             (self.class, self.in_class_for) = (class, Seconds(0.0));
@@ -231,7 +238,7 @@ fn aim(window: f64) -> f64 {
 }
 
 /// Sets the class and the allowance of each heavy flow.
-pub fn discipline(flows: &mut [&mut Flow], elapsed: Seconds, setting: &Setting) {
+pub fn discipline(flows: &mut [&mut Flow], level: Rate, elapsed: Seconds, setting: &Setting) {
     let heavy = || flows.iter().filter(|flow| flow.is_heavy() && !flow.is_crowd);
     // What all lack alike is the law's business, or nobody's.
     let usual =
@@ -245,7 +252,7 @@ pub fn discipline(flows: &mut [&mut Flow], elapsed: Seconds, setting: &Setting) 
             (aim(setting.window_at(flow.share)), FAVOUR)
         };
         if !flow.is_crowd {
-            let is_held = flow.class == Class::Policed || flow.recent.0 > HELD * flow.allowance.0;
+            let is_held = !flow.is_large(level) || flow.recent.0 > HELD * flow.allowance.0;
             let error = (usual - flow.passed.0 / flow.share.0).clamp(-0.5, if is_held { 0.5 } else { 0.0 });
             flow.favour = (flow.favour + step * error).clamp(least, most);
         }
@@ -254,7 +261,7 @@ pub fn discipline(flows: &mut [&mut Flow], elapsed: Seconds, setting: &Setting) 
 }
 
 #[test]
-fn only_a_flow_that_its_price_holds_back_gains_favour() {
+fn a_large_flow_gains_favour_only_while_its_price_holds_it_back() {
     let setting = Setting {
         mode: super::Isolate::Hosts,
         capacity: Rate(10e6),
@@ -271,7 +278,7 @@ fn only_a_flow_that_its_price_holds_back_gains_favour() {
             recent: rate,
             ..Flow::steady(TCP, rate, 1500.0)
         });
-        (0..100).for_each(|_| discipline(&mut [&mut slow, &mut fast], Seconds(0.1), &setting));
+        (0..100).for_each(|_| discipline(&mut [&mut slow, &mut fast], Rate(1e6), Seconds(0.1), &setting));
         slow.allowance.0
     };
     assert!(allowance_of_one_that_sends(2e6) < 5e6 && allowance_of_one_that_sends(4e6) > 5.5e6);

@@ -38,10 +38,9 @@ const YOUNG_BURST_FRAMES: f64 = 96.0;
 const EXPOSING_RTTS: f64 = 0.5;
 /// The credit beyond that is one round trip, and at least this.
 const LEAST_CREDIT: Seconds = Seconds(0.04);
-/// Flows get no rest once the law wants this many signals for each in a round trip.
+/// Flows get no rest once the law wants this many signals for each in a round trip. A large flow keeps
+/// its rest, since signals at that pace would wipe out its window.
 const CROWDED: f64 = 0.3;
-/// A flow with this many typical shares rests even then: signals at that pace would wipe out its window.
-const LARGE: f64 = 2.0;
 /// In set points; see `Isolation`.
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
@@ -139,12 +138,12 @@ impl Isolator {
 
         let judged = self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(setting));
         let mut judged: Vec<&mut Flow> = judged.map(Box::as_mut).chain(&mut self.crowds).collect();
-        self.level = Some(shares::divide(&mut judged, Rate(self.young.get()), setting));
+        let level = *self.level.insert(shares::divide(&mut judged, Rate(self.young.get()), setting));
         if setting.mode == Isolate::Off {
             judged.iter_mut().for_each(|flow| flow.reclass(Class::Heavy));
         } else {
             grants::grant(&mut judged, setting.capacity);
-            flow::discipline(&mut judged, elapsed, setting);
+            flow::discipline(&mut judged, level, elapsed, setting);
         }
         self.write(accounts, setting);
     }
@@ -176,8 +175,7 @@ impl Isolator {
     fn write(&mut self, accounts: &Accounts, setting: &Setting) {
         let (first_price, level) = (self.first_price(setting), self.level(setting));
         let class = |flow: &Flow| {
-            let is_crowded =
-                setting.signals_per_round >= CROWDED && (flow.is_crowd || flow.share.0 < LARGE * level.0);
+            let is_crowded = setting.signals_per_round >= CROWDED && !flow.is_large(level);
             if is_crowded && flow.class == Class::Heavy { Class::Pressed } else { flow.class }
         };
         for (account, flow) in accounts.of_flows().iter().zip(&mut self.flows) {
