@@ -11,8 +11,10 @@ fn the_default_holds_the_target_and_knows_flows_and_rtt() {
     let far = "[[cell]]\nflows = 100\nrtt = '160ms'";
     let mice = "[[flows]]\ncount = 20\nrtt = '40ms'\nbytes = 15000\npause = '500ms'";
     let long = "duration = '16s'\nwarmup = '7s'";
-    let sources = [(SHORT, "20mbit", cells), (long, "20mbit", far), (long, "20mbit", mice)]
-        .map(|(head, rate, more)| dumbbell(head, rate, &format!("{more}{DEFAULT}")));
+    // When all start at once, the queue undershoots for some 60 round trips.
+    let settled = "duration = '20s'\nwarmup = '13s'";
+    let sources = [(SHORT, cells), (settled, far), (long, mice)]
+        .map(|(head, more)| dumbbell(head, "20mbit", &format!("{more}{DEFAULT}")));
     experiments(sources.each_ref().map(String::as_str), |[steady, far, with_mice]| {
         assert_holds(steady, 3.5..7.0, 0.95);
         assert_holds(far, 3.5..7.0, 0.95);
