@@ -157,9 +157,11 @@ fn gso_inside_vxlan_counts_as_what_it_becomes() {
     let running = rig.attach("eth0 --rate 8mbit --scheme droptail");
     let load = Load::start(&rig.near, &rig.far, ("198.18.1.2", 80), 1);
     sleep(4.0);
-    let status = running.status();
+    let (status, wire) = (running.status(), rig.root_stats()());
     drop(load);
-    assert!((status.packet_bytes - 1514.0).abs() < 5.0, "{status:?}");
+    // Without the tunnel's headers on each segment, it would be 3 % short.
+    let on_wire = wire.sent_bytes as f64 / f64::from(wire.sent_packets);
+    assert!((status.packet_bytes / on_wire - 1.0).abs() < 0.015, "{on_wire}, {status:?}");
 }
 
 #[test]
