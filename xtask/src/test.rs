@@ -24,6 +24,20 @@ const GUESTS: [(Init, &[&str]); 5] = [
     (Init::Systemd, &["service"]),
 ];
 
+/// These run on the host, and a guest would add little but time: they load the program again and again,
+/// which takes the emulator seconds each, or they need two CPUs. Naming their file runs them there too.
+const LEFT_TO_THE_HOST: [&str; 9] = [
+    "a_reader_never_sees_half_a_plan",
+    "each_spacing_gives_its_share_of_signals",
+    "no_packet_is_lost_to_the_model_when_cpus_race",
+    "nothing_is_signalled_without_a_live_plan_or_below_the_floor",
+    "packets_of_other_classes_are_left_alone",
+    "segments_repeat_the_headers_inside_a_tunnel_too",
+    "the_counter_of_accurate_ecn_is_not_timed_as_an_answer",
+    "the_queue_model_reaches_a_step_at_the_right_packet",
+    "the_txqueuelen_stays_as_it_was",
+];
+
 /// Format, lints, the object, and the tests that need no guest.
 pub fn quick(shell: &Shell) -> Result<()> {
     let toolchain = setup::for_tests(shell)?;
@@ -51,6 +65,10 @@ pub fn all(shell: &Shell) -> Result<()> {
 /// Runs the guests' tests, a guest on each CPU. `filter` is a test file, and then arguments for it.
 pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
     vm::prepare(shell, kernel)?;
+    let arguments = match filter {
+        [] => LEFT_TO_THE_HOST.map(|test| format!("--skip {test}")).join(" "),
+        [_file, rest @ ..] => rest.join(" "),
+    };
     let mut jobs: Vec<(Init, Vec<String>)> = Vec::new();
     for (init, files) in GUESTS {
         let wanted = files.iter().filter(|file| filter.first().is_none_or(|only| only == **file));
@@ -67,7 +85,7 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
             let package = package::check(shell, &crate::target_dir().join("debug/aqm-user"))?;
             command.push(format!("AQM_PACKAGE={}", package.display()));
         }
-        command.push(format!("ARGUMENTS={}", filter.get(1..).unwrap_or_default().join(" ")));
+        command.push(format!("ARGUMENTS={arguments}"));
         // The programs are read first, since the guest's clock jumps while it waits for a file.
         command.push(format!("PROGRAM={}", crate::target_dir().join("debug/aqm-user").display()));
         let script = "cat \"$@\" \"$PROGRAM\" >/dev/null; \
