@@ -30,7 +30,7 @@ fn the_default_holds_the_target_and_knows_flows_and_rtt() {
 
 #[test]
 fn floods_and_bbr_are_held_and_tcp_comes_back() {
-    let head = "duration = '16s'\nwarmup = '4s'";
+    let head = "duration = '17s'\nwarmup = '4s'";
     let flood = |kind: &str, scheme: &str| {
         dumbbell(
             head,
@@ -46,8 +46,10 @@ fn floods_and_bbr_are_held_and_tcp_comes_back() {
     let bbr = dumbbell(SHORT, "10mbit", &format!("[sweep]\ncc = ['bbr']\necn = [true, false]{DEFAULT}"));
     experiments([&marked, &plain, &small, &flood("ecn = true", "pi-aw"), &bbr], |[floods @ .., bbr]| {
         for run in floods.into_iter().flatten() {
+            // A PI's integrator takes 2.5 s to unwind from the flood, and only then can TCP grow.
+            let afterwards = if run.scheme == "pi-aw" { 16.0..17.0 } else { 14.5..15.5 };
             let (flooded, share) =
-                (during(run, 5.0..12.0), run.recording.tcp_share(&run.setup.scenario, 14.5..15.5));
+                (during(run, 5.0..12.0), run.recording.tcp_share(&run.setup.scenario, afterwards));
             assert!(
                 flooded.delay_mean_ms < 25.0
                     || run.scheme == "pi-aw" && during(run, 7.0..12.0).delay_mean_ms < 25.0,
