@@ -177,7 +177,9 @@ impl VsAdaptive {
 
         let surface = target + self.allowance(link, gains) - self.bias.min(0.0) / slope;
         self.far_above = if queue > surface + target { self.far_above + rounds } else { 0.0 };
-        self.far_below = if queue < target / 4.0 { self.far_below + rounds } else { 0.0 };
+        // Bursts fill a virtual queue however small the windows are, so there the missing rate counts too.
+        let is_underused = link.queue_is_virtual && self.arrival.get() < BUSY * link.capacity.0;
+        self.far_below = if queue < target / 4.0 || is_underused { self.far_below + rounds } else { 0.0 };
         if self.squeeze > 0.0 || (self.bias >= gains.most(sample) && error > 0.0) {
             self.squeeze = (self.squeeze + step * (error / target).clamp(-1.0, 1.0)).clamp(0.0, MAX_SQUEEZE);
             self.bias = gains.most(sample);
