@@ -147,3 +147,14 @@ fn the_target_line_is_the_contenders_own() {
     let targets = |time: f64| setups.iter().map(|setup| Some(setup.target_at(time)?.0)).collect::<Vec<_>>();
     assert_eq!([targets(0.0), targets(4.0)], [[Some(9.0), None, None], [Some(20.0), None, None]]);
 }
+
+#[test]
+fn a_search_for_the_rate_is_plotted() {
+    let source = "duration = '2s'\nwarmup = '1s'\nmodem = { up = '1mbit', down = '2mbit' }\n\
+        flows = [{ count = 1, rtt = '20ms' }]\ncontender = [{ name = 'vs-adaptive', flags = '--upload auto' }]";
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("mine.toml"), source).unwrap();
+    Ran::of(Command::new(PROGRAM).args(["lab", "mine.toml", "--out", "out"]).current_dir(&folder)).ok();
+    let chart = fs::read_to_string(folder.path().join("out/001-vs-adaptive-rate.svg")).unwrap();
+    assert!(chart.contains("The rate in force"));
+}

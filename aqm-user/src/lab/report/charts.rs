@@ -84,7 +84,7 @@ pub(super) fn signals((run, look): Shown<'_>) -> Result<Charts> {
 /// The rate that `auto` has chosen, under the line's own.
 pub(super) fn search((run, look): Shown<'_>) -> Result<Charts> {
     let (scenario, samples) = (&run.setup.scenario, &run.recording.signals);
-    if !run.recording.status.as_ref().is_some_and(|status| status.auto) {
+    if !run.daemon.as_ref().is_some_and(|status| status.auto) {
         return Ok(Vec::new());
     }
     let guide: Vec<(f64, f64)> =
