@@ -77,10 +77,22 @@ fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     });
     assert!(running.status().blind && running.status().capacity_bps == 50e6);
 
-    let load = support::load::Load::start(&rig.far, &rig.near, (support::rig::NEAR, 5001), 2);
-    sleep(4.0);
-    assert!((2.7e6..3.3e6).contains(&running.status().line_capacity_bps.unwrap()), "{:?}", running.status());
+    let (server, _path) = rig.server_behind_far(30);
+    let load = support::load::Load::start(&server, &rig.near, (support::rig::NEAR, 5001), 2);
+    // The search has ten seconds. After that each try for more takes a new reading, so the median is judged.
+    sleep(10.0);
+    let read = |_| {
+        sleep(0.25);
+        running.status().line_capacity_bps.unwrap_or_default()
+    };
+    let mut readings: Vec<f64> = (0..20).map(read).collect();
+    readings.sort_by(f64::total_cmp);
+    assert!((2.7e6..3.3e6).contains(&readings[10]), "{readings:?}");
     drop(load);
+    // The modem drains, after which nothing changes the last reading.
+    sleep(1.0);
+    let last = running.status().line_capacity_bps.unwrap();
     running.end(Some(SIGTERM));
-    assert!((2.5e6..3.2e6).contains(&attach().status().capacity_bps));
+    let share = attach().status().capacity_bps / last;
+    assert!((0.95..0.96).contains(&share), "{share} of {last}");
 }

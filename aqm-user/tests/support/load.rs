@@ -27,6 +27,22 @@ impl Rig {
         line
     }
 
+    /// A host that `far` forwards for, this long away. Unlike a sender in `far`, it is not held back by
+    /// the qdisc there, and so can fill it.
+    pub fn server_behind_far(&self, milliseconds: u64) -> (Namespace, DelayLine) {
+        let (server, delay) = (Namespace::new().unwrap(), Duration::from_millis(milliseconds));
+        self.far.configure(&[("ipv4/ip_forward", "1")]).unwrap();
+        let veth = format!("link add beyond up type veth peer name eth0 netns {}", server.path());
+        self.far.batch("ip", &format!("{veth}\naddress add 198.18.1.1/24 dev beyond")).unwrap();
+        server.configure(&[("ipv4/conf/all/rp_filter", "0"), ("ipv4/conf/eth0/rp_filter", "0")]).unwrap();
+        let line = DelayLine::start((&server, "held"), (&self.far, "released"), delay).unwrap();
+        let routes =
+            format!("link set eth0 up\naddress add 198.18.1.2/24 dev eth0\nroute add {NEAR} dev held");
+        server.batch("ip", &routes).unwrap();
+        self.ip(&format!("route add 198.18.1.2 via {FAR}"));
+        (server, line)
+    }
+
     pub fn upload(&self, flows: usize, port: u16) -> Load {
         Load::start(&self.near, &self.far, (FAR, port), flows)
     }
