@@ -17,10 +17,10 @@ use xshell::{Shell, cmd};
 
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
 const GUESTS: [(Init, &[&str]); 5] = [
+    (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
+    (Init::Shell, &["fairness", "autorate"]),
     (Init::Shell, &["traffic"]),
     (Init::Shell, &["papers"]),
-    (Init::Shell, &["fairness", "autorate"]),
-    (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
     (Init::Systemd, &["service"]),
 ];
 
