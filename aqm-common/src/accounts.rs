@@ -187,6 +187,7 @@ impl Account {
 
 /// An account's place in the table. BPF's verifier checks code once for each pointer that can reach
 /// it, but only once for all numbers.
+#[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AccountNumber(u32);
 

@@ -3,7 +3,7 @@
 use crate::{
     accounts::AccountNumber,
     fixed::{Probability, Ticks},
-    flows::FlowSlot,
+    flows::{FlowSlot, SlotNumber},
     isolation::{self, Arrival, Sorted, Standing},
     maps::{Counters, Shared},
     packet::Frame,
@@ -14,26 +14,28 @@ use crate::{
 pub use crate::verdict::{Decision, Reason, Verdict};
 
 /// A decision, and what is left to do for the few packets whose headers must be read in full.
+/// It has no padding, which the verifier would not let a function read.
+#[repr(C)]
 #[derive(Clone, Copy)]
-pub struct Outcome<'a> {
-    pub verdict: Verdict,
-    pub reason: Reason,
+pub struct Outcome {
     pub backlog: Ticks,
-    /// The flow's slot, if a signal has to be timed there.
-    pub timed: Option<&'a FlowSlot>,
     /// The flow's account, in which the daemon may want its name.
     pub account: AccountNumber,
+    /// The flow's slot, if a signal has to be timed there.
+    pub timed: SlotNumber,
+    pub verdict: Verdict,
+    pub reason: Reason,
 }
 
 /// Decides on a frame, and enters it in the counters, the tables and the queue model.
 #[inline(always)]
-pub fn decide<'a>(
-    shared: &'a Shared,
+pub fn decide(
+    shared: &Shared,
     counters: &mut Counters,
     frame: &(impl Frame + ?Sized),
     now: Ticks,
     random: impl Fn() -> u32,
-) -> Outcome<'a> {
+) -> Outcome {
     let (plan, generation) = shared.plans.current();
     if !plan.class.takes(frame.priority()) {
         return Outcome::unmanaged(Reason::OtherClass);
@@ -60,7 +62,8 @@ pub fn decide<'a>(
         isolation::note_signal(shared.accounts.get(flow.payer), &plan.isolation, verdict, arrival);
     }
     let slot = if packet.is_data() { shared.flows.count(packet) } else { None };
-    let timed = slot.filter(|slot| verdict != Verdict::Pass || slot.awaits_answer());
+    let is_timed = slot.is_some_and(|slot| verdict != Verdict::Pass || slot.awaits_answer());
+    let timed = if is_timed { SlotNumber::of(packet) } else { SlotNumber::NONE };
     Outcome { verdict, reason, backlog, timed, account: flow.own }
 }
 
@@ -141,14 +144,14 @@ fn signal(plan: &Plan, packet: Summary, p: Probability, random: &impl Fn() -> u3
     }
 }
 
-impl Outcome<'_> {
+impl Outcome {
     #[inline(always)]
     const fn unmanaged(reason: Reason) -> Self {
         Self {
             verdict: Verdict::Pass,
             reason,
             backlog: Ticks(0),
-            timed: None,
+            timed: SlotNumber::NONE,
             account: AccountNumber::HOMELESS,
         }
     }
@@ -174,5 +177,5 @@ pub fn process<'a>(
     random: impl Fn() -> u32,
 ) -> (Decision, Option<&'a FlowSlot>) {
     let outcome = decide(shared, counters, frame, now, random);
-    (outcome.decision(shared, now), outcome.timed)
+    (outcome.decision(shared, now), shared.flows.get(outcome.timed))
 }

@@ -134,6 +134,25 @@ impl FlowTable {
     /// The only slot that the packet's flow can have. Another flow may hold it.
     #[inline(always)]
     pub fn slot_for(&self, packet: Summary) -> &FlowSlot {
-        &self.0[(packet.flow() >> 22) as usize % FLOW_SLOTS]
+        &self.0[usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS]
+    }
+
+    #[inline(always)]
+    pub fn get(&self, number: SlotNumber) -> Option<&FlowSlot> {
+        (number != SlotNumber::NONE).then(|| &self.0[usize::from(number.0) % FLOW_SLOTS])
+    }
+}
+
+/// A slot's place in the table. Unlike a pointer, it can be handed to another BPF function.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotNumber(u16);
+
+impl SlotNumber {
+    pub const NONE: Self = Self(u16::MAX);
+
+    #[inline(always)]
+    pub(crate) fn of(packet: Summary) -> Self {
+        Self((packet.flow() >> 22) as u16)
     }
 }

@@ -5,13 +5,14 @@ use aqm_common::{
     decision::{Outcome, Verdict, decide},
     ecn::with_ce,
     fixed::Ticks,
+    flows::SlotNumber,
     maps::{Counters, Shared},
     packet::Headers,
     trace::TraceRecord,
     word::Word,
 };
 use aya_ebpf::{
-    bindings::BPF_F_MMAPABLE,
+    bindings::{__sk_buff, BPF_F_MMAPABLE, xdp_md},
     helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns},
     macros::{classifier, map, socket_filter, xdp},
     maps::{Array, PerCpuArray},
@@ -27,12 +28,12 @@ static BASELINE: Array<Word> = Array::with_max_entries(1, 0);
 
 #[classifier]
 pub fn aqm_tc(context: TcContext) -> i32 {
-    handle(SocketBuffer(context.skb.skb))
+    handle(SocketBuffer(context.skb.skb), |outcome, now| aqm_finish_tc(context.skb.skb, outcome, now.0))
 }
 
 #[xdp(frags)]
 pub fn aqm_xdp(context: XdpContext) -> u32 {
-    handle(XdpBuffer::new(context.ctx)) as u32
+    handle(XdpBuffer::new(context.ctx), |outcome, now| aqm_finish_xdp(context.ctx, outcome, now.0)) as u32
 }
 
 /// Sees each packet as it is on the wire, and keeps none.
@@ -55,7 +56,7 @@ pub fn aqm_baseline(_context: TcContext) -> i32 {
 }
 
 #[inline(always)]
-fn handle<F: HookFrame>(frame: F) -> i32 {
+fn handle<F: HookFrame>(frame: F, finish: impl FnOnce(&Outcome, Ticks) -> i32) -> i32 {
     let now = clock();
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
         return F::PASS;
@@ -65,20 +66,36 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     // SAFETY: the helper has no preconditions.
     let outcome = decide(shared, counters, &frame, now, || unsafe { bpf_get_prandom_u32() });
     let is_done = outcome.verdict == Verdict::Pass
-        && outcome.timed.is_none()
+        && outcome.timed == SlotNumber::NONE
         && !shared.accounts.get(outcome.account).wants_name()
         && !shared.trace.wants(Verdict::Pass.bit());
-    if is_done { F::PASS } else { finish(shared, &frame, &outcome, now) }
+    if is_done { F::PASS } else { finish(&outcome, now) }
+}
+
+/// These are exported because the verifier checks a global function once, and any other at each way to it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_finish_tc(context: *mut __sk_buff, outcome: *const Outcome, now: u64) -> i32 {
+    finish(&SocketBuffer(context), outcome, Ticks(now))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_finish_xdp(context: *mut xdp_md, outcome: *const Outcome, now: u64) -> i32 {
+    finish(&XdpBuffer::new(context), outcome, Ticks(now))
 }
 
 /// The work that needs all the headers, which few packets get to.
 #[inline(always)]
-fn finish<F: HookFrame>(shared: &Shared, frame: &F, outcome: &Outcome<'_>, now: Ticks) -> i32 {
-    // As in `Headers::blurred`, the verifier checks this once, not once for each verdict.
+fn finish<F: HookFrame>(frame: &F, outcome: *const Outcome, now: Ticks) -> i32 {
+    // SAFETY: the verifier proves that the pointer is null or points to a whole outcome.
+    let (Some(shared), Some(outcome)) = (SHARED.get(0), unsafe { outcome.as_ref() }) else {
+        return F::PASS;
+    };
     let (plan, zero) = (shared.plans.current().0, shared.zero.get());
-    let verdict = outcome.verdict.bit() ^ zero;
+    let verdict = outcome.verdict.bit();
     let headers = Headers::parse(frame, plan.flags).blurred(zero as u32);
-    if let Some(slot) = outcome.timed {
+    if let Some(slot) = shared.flows.get(outcome.timed) {
         slot.time_signal(frame, &headers, verdict, now, plan.wait(outcome.backlog));
     }
     let account = shared.accounts.get(outcome.account);
@@ -102,8 +119,8 @@ fn clock() -> Ticks {
     Ticks::from_nanos(unsafe { bpf_ktime_get_ns() })
 }
 
-/// One binary argument keeps the program small; the daemon makes text or JSON of it. The function is
-/// exported because the verifier checks a global function once, and any other at each way to it.
+/// One binary argument keeps the program small; the daemon makes text or JSON of it. It is exported
+/// for the same reason as `aqm_finish_tc`.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn aqm_log(record: *const TraceRecord) -> i32 {
