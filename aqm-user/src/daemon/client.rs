@@ -21,6 +21,8 @@ use std::{
 };
 
 const PATIENCE: Duration = Duration::from_secs(5);
+/// How many times `PATIENCE` a change may take. Loading a program is slow on a small router.
+const WAITS_FOR_A_CHANGE: usize = 24;
 
 /// A running daemon.
 #[derive(Clone, Debug)]
@@ -86,13 +88,26 @@ impl Daemon {
         )
     }
 
+    /// Waits longer for a change than for a question, as long as the daemon answers questions.
+    fn read_answer(&self, stream: &mut BufReader<UnixStream>, request: &Request) -> io::Result<String> {
+        let is_change = matches!(request, Request::Switch(_) | Request::SwitchLine(_) | Request::Detach);
+        let (mut line, mut waits) = (String::new(), 0);
+        while let Err(error) = stream.read_line(&mut line) {
+            waits += 1;
+            let may_wait =
+                is_change && error.kind() == io::ErrorKind::WouldBlock && waits < WAITS_FOR_A_CHANGE;
+            if !may_wait || self.status().is_err() {
+                return Err(error);
+            }
+        }
+        Ok(line)
+    }
+
     fn ask(&self, request: &Request) -> Result<(Response, BufReader<UnixStream>)> {
         let exchange = || -> Result<(Response, BufReader<UnixStream>)> {
             let mut stream = BufReader::new(self.connect()?);
             stream.get_mut().write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
-            let mut line = String::new();
-            stream.read_line(&mut line)?;
-            Ok((serde_json::from_str(&line)?, stream))
+            Ok((serde_json::from_str(&self.read_answer(&mut stream, request)?)?, stream))
         };
         match exchange().map_err(|error| anyhow!("{} ({error})", self.silence()))? {
             (Response::Refused { message, is_usage: true }, _) => Err(Usage(message).into()),
@@ -139,6 +154,29 @@ impl Daemon {
     /// Returns once the interface is restored: the daemon keeps the connection until then.
     pub fn detach(&self) -> Result<()> {
         let (_, mut stream) = self.ask(&Request::Detach)?;
-        stream.read_line(&mut String::new()).map(drop).with_context(|| self.silence())
+        self.read_answer(&mut stream, &Request::Detach).map(drop).with_context(|| self.silence())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::net::UnixListener;
+
+    #[test]
+    fn a_slow_switch_is_awaited_while_the_daemon_answers() {
+        let folder = tempfile::tempdir().unwrap();
+        let daemon = Daemon { socket: folder.path().join("socket") };
+        let listener = UnixListener::bind(&daemon.socket).unwrap();
+        // It answers the switch only after the client has timed out and asked for the status.
+        std::thread::spawn(move || {
+            let (switch, question) = (listener.accept().unwrap().0, listener.accept().unwrap().0);
+            for (mut stream, pid) in [(question, 1), (switch, 2)] {
+                BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+                let answer = Response::Status(Box::new(Status { pid, ..Status::default() }));
+                writeln!(stream, "{}", serde_json::to_string(&answer).unwrap()).unwrap();
+            }
+        });
+        assert_eq!(daemon.switch(&Tuning::default()).unwrap().pid, 2);
     }
 }

@@ -93,9 +93,11 @@ impl Line {
                 other.remote.status().await?.interface.parse().map_err(|cause: String| anyhow!(cause))?;
         }
         let hook = assignment.hook;
+        // The verifier can take seconds. Meanwhile the other direction must answer its clients and systemd's
+        // watchdog, and this one must not have a socket yet, on which it would look frozen.
+        let mut program = tokio::task::spawn_blocking(move || Program::load(hook)).await??;
         let claim = claim::claim(&self.name, hook, self.options.wait)?;
         let listener = server::listen(&claim.1.stem)?;
-        let mut program = Program::load(hook)?;
         let tracer = Tracer::start(&mut program)?;
         let (delays, record) =
             (metrics::delay_histogram(), self.record.clone().filter(|_| self.directions.0.is_empty()));
