@@ -13,8 +13,8 @@ use netlink_packet_route::{RouteNetlinkMessage, tc::TcAttribute};
 const PARENT: Handle = Handle(OUR_HANDLE.0 | 1);
 /// The kernel replaces a qdisc only with one of another handle, so ours take turns.
 const HANDLES: [Handle; 2] = [Handle(0xa9a1_0000), Handle(0xa9a2_0000)];
-/// Each band is an array of this many pointers at most.
-const LONGEST: u32 = 1 << 18;
+/// The most packets in a band. Newer kernels refuse a longer txqueuelen.
+const LONGEST: u32 = i16::MAX as u32;
 
 #[derive(Default)]
 pub struct Lanes {
