@@ -70,15 +70,22 @@ impl Line {
     }
 
     async fn change_to(&mut self, wanted: &[Assignment]) -> Result<()> {
+        // The verifier can take seconds. Meanwhile running directions must answer their clients and systemd's
+        // watchdog. New ones get their sockets afterwards, so that none looks frozen or half a line is seen.
+        let mut loaded: Vec<(&Assignment, Program)> = Vec::new();
+        for assignment in wanted.iter().filter(|assignment| self.position(assignment.hook).is_none()) {
+            let hook = assignment.hook;
+            loaded.push((assignment, tokio::task::spawn_blocking(move || Program::load(hook)).await??));
+        }
         for assignment in wanted {
-            match self.position(assignment.hook).map(|index| &mut self.directions.0[index]) {
-                Some(direction) if direction.assignment == *assignment => {}
-                Some(direction) => {
-                    direction.remote.retune(assignment.clone()).await?;
-                    direction.assignment = assignment.clone();
-                }
-                None => self.start(assignment).await?,
+            let running = self.position(assignment.hook).map(|index| &mut self.directions.0[index]);
+            if let Some(direction) = running.filter(|direction| direction.assignment != *assignment) {
+                direction.remote.retune(assignment.clone()).await?;
+                direction.assignment = assignment.clone();
             }
+        }
+        for (assignment, program) in loaded {
+            self.start(assignment, program).await?;
         }
         for old in self.assignments().iter().filter(|old| wanted.iter().all(|new| new.hook != old.hook)) {
             self.stop(old.hook).await?;
@@ -86,16 +93,13 @@ impl Line {
         Ok(())
     }
 
-    async fn start(&mut self, assignment: &Assignment) -> Result<()> {
+    async fn start(&mut self, assignment: &Assignment, mut program: Program) -> Result<()> {
         // The interface may have been renamed since the other direction was attached.
         if let Some(other) = self.directions.0.first() {
             self.name =
                 other.remote.status().await?.interface.parse().map_err(|cause: String| anyhow!(cause))?;
         }
         let hook = assignment.hook;
-        // The verifier can take seconds. Meanwhile the other direction must answer its clients and systemd's
-        // watchdog, and this one must not have a socket yet, on which it would look frozen.
-        let mut program = tokio::task::spawn_blocking(move || Program::load(hook)).await??;
         let claim = claim::claim(&self.name, hook, self.options.wait)?;
         let listener = server::listen(&claim.1.stem)?;
         let tracer = Tracer::start(&mut program)?;
