@@ -3,7 +3,13 @@
 mod support;
 
 use aqm_user::lab::{namespace::Namespace, results::Outcome};
-use support::{Ran, experiment::experiments, load::Load, rig::Rig, sleep};
+use support::{
+    Ran,
+    experiment::experiments,
+    load::Load,
+    rig::{FAR, Rig},
+    sleep,
+};
 
 /// A call, a page and `more` on a link that we shape.
 fn mixed(seconds: u32, more: &str) -> String {
@@ -81,6 +87,19 @@ fn flows_inside_wireguard_are_told_apart() {
         3,
         "{flows:?}"
     );
+}
+
+#[test]
+fn listed_shares_add_up_to_the_link_while_one_flow_follows_another() {
+    support::require_guest();
+    let rig = Rig::new();
+    let running = rig.attach("eth0 --rate 4mbit");
+    let totals = [5001, 5002, 5003].map(|port| {
+        let _load = Load::start(&rig.near, &rig.far, (FAR, port), 1);
+        sleep(if port == 5001 { 2.0 } else { 0.6 });
+        running.daemon.flows().unwrap().unwrap().flows.iter().map(|flow| flow.share).sum::<f64>()
+    });
+    assert!(totals.iter().all(|total| (0.5..1.15).contains(total)), "{totals:?}");
 }
 
 #[test]

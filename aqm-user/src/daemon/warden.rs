@@ -47,6 +47,7 @@ impl Warden {
         let is_watched = self.last_asked.is_some_and(|asked| asked.elapsed() < WATCH);
         if setting.mode == Isolate::Off && !is_watched && !post.has_lanes {
             self.keeping_since = None;
+            self.isolator.pause();
             return;
         }
         self.keeping_since.get_or_insert_with(Instant::now);

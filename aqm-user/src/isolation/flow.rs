@@ -50,13 +50,15 @@ pub struct Pace {
     /// Over which `rate` and `recent` are averaged.
     memory: Seconds,
     short_memory: Seconds,
+    /// For how long there have been flows to count, with this scan.
+    counted_for: Seconds,
 }
 
 impl Pace {
-    pub fn new(elapsed: Seconds, setting: &Setting, level: Rate) -> Self {
+    pub fn new(elapsed: Seconds, counted_for: Seconds, setting: &Setting, level: Rate) -> Self {
         let turn = setting.packet_time.0 * setting.capacity.0 / level.0;
         let short_memory = Seconds((2.0 * setting.rtt.0).max(10.0 * turn).clamp(0.2, 2.0));
-        Self { elapsed, memory: Seconds(2.5 * short_memory.0), short_memory }
+        Self { elapsed, memory: Seconds(2.5 * short_memory.0), short_memory, counted_for }
     }
 }
 
@@ -76,6 +78,8 @@ pub struct Flow {
     pub offered: Rate,
     recent: Rate,
     pub passed: Rate,
+    /// Like `passed`, but over the same time for all flows, so that together they never exceed the link.
+    pub listed: Rate,
     pub packet_bytes: f64,
     pub marked: u64,
     pub dropped: u64,
@@ -130,6 +134,8 @@ impl Flow {
         self.offered.0 += long * (offered - self.offered.0);
         self.recent.0 += short * (offered - self.recent.0);
         self.passed.0 += long * (offered * kept - self.passed.0);
+        self.listed.0 +=
+            (elapsed / pace.memory.0.min(pace.counted_for.0)).min(1.0) * (offered * kept - self.listed.0);
         if usage.packets > 0 {
             let weight = short.max(packets / self.packets as f64);
             self.packet_bytes += weight * (usage.bytes as f64 / packets - self.packet_bytes);

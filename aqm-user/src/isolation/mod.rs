@@ -99,6 +99,7 @@ pub struct Isolator {
     level: Option<Rate>,
     known_flows: usize,
     since_scan: Seconds,
+    counted_for: Seconds,
 }
 
 impl Default for Isolator {
@@ -111,6 +112,7 @@ impl Default for Isolator {
             level: None,
             known_flows: 0,
             since_scan: Seconds(0.0),
+            counted_for: Seconds(0.0),
         }
     }
 }
@@ -148,8 +150,14 @@ impl Isolator {
         self.write(accounts, setting);
     }
 
+    /// The accounts are not being kept, so the rates so far say nothing about the next ones.
+    pub fn pause(&mut self) {
+        self.counted_for = Seconds(0.0);
+    }
+
     fn read(&mut self, accounts: &Accounts, elapsed: Seconds, setting: &Setting) {
-        let pace = flow::Pace::new(elapsed, setting, self.level(setting));
+        self.counted_for.0 = elapsed.0 + if self.known_flows == 0 { 0.0 } else { self.counted_for.0 };
+        let pace = flow::Pace::new(elapsed, self.counted_for, setting, self.level(setting));
         self.known_flows = 0;
         for (account, known) in accounts.of_flows().iter().zip(&mut self.flows) {
             let owner = account.owner.get();

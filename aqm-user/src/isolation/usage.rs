@@ -61,7 +61,7 @@ impl Isolator {
                 .entry(address)
                 .or_insert_with(|| HostUsage { host: address.to_string(), ..HostUsage::default() });
             host.flows += 1;
-            host.rate_bps += flow.passed.0;
+            host.rate_bps += flow.listed.0;
             host.share = host.rate_bps / capacity.0;
             (host.marked, host.dropped) = (host.marked + flow.marked, host.dropped + flow.dropped);
             host.policed |= flow.class == Class::Policed;
@@ -70,8 +70,8 @@ impl Isolator {
         hosts.sort_by(|left, right| right.rate_bps.total_cmp(&left.rate_bps));
         hosts.truncate(LISTED);
         let mut flows: Vec<&Flow> =
-            self.judged().chain(self.crowds.iter().filter(|crowd| crowd.passed.0 >= 1e3)).collect();
-        flows.sort_by(|left, right| right.passed.0.total_cmp(&left.passed.0));
+            self.judged().chain(self.crowds.iter().filter(|crowd| crowd.listed.0 >= 1e3)).collect();
+        flows.sort_by(|left, right| right.listed.0.total_cmp(&left.listed.0));
         Usage { hosts, flows: flows.into_iter().take(LISTED).map(|flow| describe(flow, capacity)).collect() }
     }
 }
@@ -87,8 +87,8 @@ fn describe(flow: &Flow, capacity: Rate) -> FlowUsage {
         host: flow.host.map(|host| host.to_string()),
         class: if flow.is_heavy() { "heavy" } else { "light" }.into(),
         background: flow.is_background,
-        rate_bps: flow.passed.0,
-        share: flow.passed.0 / capacity.0,
+        rate_bps: flow.listed.0,
+        share: flow.listed.0 / capacity.0,
         fair_bps: flow.share.0,
         marked: flow.marked,
         dropped: flow.dropped,
