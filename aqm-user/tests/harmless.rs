@@ -207,5 +207,5 @@ fn thousands_of_htb_classes_cost_little() {
     let before = running.cpu_seconds();
     sleep(60.0);
     let share = (running.cpu_seconds() - before) / 60.0;
-    assert!(share < 0.02, "{share}");
+    assert!(share > 0.0 && share < 0.02, "{share}");
 }

@@ -164,10 +164,8 @@ pub fn assert_unloaded(id: u32) {
     });
 }
 
-/// Seconds on a CPU, of all threads.
+/// Seconds on a CPU, of all threads. Those that have ended count too, as the one that loads the program.
 pub fn cpu_seconds(pid: u32) -> f64 {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let nanos = |text: String| text.split(' ').next().unwrap().parse::<f64>().unwrap();
-    threads.map(|thread| nanos(fs::read_to_string(thread.path().join("schedstat")).unwrap())).sum::<f64>()
-        / 1e9
+    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32)).unwrap();
+    std::time::Duration::from(clock.now().unwrap()).as_secs_f64()
 }
