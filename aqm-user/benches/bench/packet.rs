@@ -49,7 +49,7 @@ fn compare(
     backlog: Seconds,
     baseline: &mut impl FnMut() -> f64,
 ) {
-    let shared = loaded.program.shared().clone();
+    let (shared, before) = (loaded.program.shared().clone(), loaded.program.counters().unwrap().marked);
     let rounds: Vec<(f64, f64)> = (0..ROUNDS)
         .map(|_| {
             let floor = baseline();
@@ -62,8 +62,10 @@ fn compare(
         .collect();
     let [floor, ours] =
         [median(rounds.iter().map(|round| round.0)), median(rounds.iter().map(|round| round.1))];
+    let marked = loaded.program.counters().unwrap().marked - before;
+    assert_eq!(marked > 0, label.contains("signals due"), "{label}: {marked} marks");
     println!(
-        "  {label:<32} {ours:>4} ns against {floor} ns: {:.2}",
+        "  {label:<32} {ours:>4} ns against {floor} ns: {:.2}, with {marked} marks",
         median(rounds.iter().map(|(floor, ours)| ours / floor))
     );
 }
@@ -86,14 +88,13 @@ pub fn run() {
         println!("{hook}: {size} instructions, of which the verifier walked {verified}");
         for (label, frame, backlog, isolates) in [
             ("IPv4, short queue", &ipv4, 0.0, true),
-            ("IPv4, signals due", &ipv4, 0.008, true),
-            ("IPv6, signals due", &ipv6, 0.008, true),
-            ("ACK", &frames::data(1, 0, 66), 0.008, true),
-            ("IPv4, signals due, no isolation", &ipv4, 0.008, false),
+            ("IPv4, signals due", &ipv4, 0.012, true),
+            ("IPv6, signals due", &ipv6, 0.012, true),
+            ("ACK", &frames::data(1, 0, 66), 0.012, true),
+            ("IPv4, signals due, no isolation", &ipv4, 0.012, false),
         ] {
             loaded.program.publish(&live_plan(isolates));
             compare(&mut loaded, label, frame, Seconds(backlog), &mut baseline);
         }
-        println!("  {} packets were marked", loaded.program.counters().unwrap().marked);
     }
 }
