@@ -60,6 +60,11 @@ impl Pace {
         let short_memory = Seconds((2.0 * setting.rtt.0).max(10.0 * turn).clamp(0.2, 2.0));
         Self { elapsed, memory: Seconds(2.5 * short_memory.0), short_memory, counted_for }
     }
+
+    /// This scan's weight in an average over `memory`, or over `age` while that is shorter.
+    fn weight(&self, memory: Seconds, age: Seconds) -> f64 {
+        (self.elapsed.0 / memory.0.min(age.0)).min(1.0)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -127,15 +132,13 @@ impl Flow {
         }
 
         // A flow younger than the memory is averaged over its life.
-        let weight = |memory: Seconds| (elapsed / memory.0.min(self.age.0)).min(1.0);
-        let (long, short) = (weight(pace.memory), weight(pace.short_memory));
+        let (long, short) = (pace.weight(pace.memory, self.age), pace.weight(pace.short_memory, self.age));
         let (offered, packets) = (usage.bytes as f64 * 8.0 / elapsed, usage.packets as f64);
         let kept = 1.0 - (usage.dropped as f64 / packets.max(1.0)).min(1.0);
         self.offered.0 += long * (offered - self.offered.0);
         self.recent.0 += short * (offered - self.recent.0);
         self.passed.0 += long * (offered * kept - self.passed.0);
-        self.listed.0 +=
-            (elapsed / pace.memory.0.min(pace.counted_for.0)).min(1.0) * (offered * kept - self.listed.0);
+        self.listed.0 += pace.weight(pace.memory, pace.counted_for) * (offered * kept - self.listed.0);
         if usage.packets > 0 {
             let weight = short.max(packets / self.packets as f64);
             self.packet_bytes += weight * (usage.bytes as f64 / packets - self.packet_bytes);
