@@ -79,7 +79,7 @@ fn flows_inside_wireguard_are_told_apart() {
         ));
     }
     // TCP otherwise draws a new hash at each timeout, and is then listed twice for a while.
-    shell(&rig.near, "echo 0 >/proc/sys/net/core/txrehash");
+    rig.near.configure(&[("core/txrehash", "0")]).unwrap();
     let running = rig.attach("eth0 --rate 4mbit");
     let _load = Load::start(&rig.near, &rig.far, ("198.19.0.2", 5001), 3);
     sleep(3.0);
