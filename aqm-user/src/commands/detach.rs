@@ -4,7 +4,7 @@ use super::{Which, output};
 use crate::{
     config::Options,
     daemon::{self, client::Daemon},
-    kernel::{Hook, attachment, detour, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
+    kernel::{Hook, attachment, ifb, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
 };
 use anyhow::{Context, Result};
 use std::{io::Write, path::Path};
@@ -32,7 +32,7 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
         }
         let Some(link) = Link::by_name(&mut netlink, name)? else {
             // A detour outlives its interface.
-            let device = if hook == Hook::Ingress { detour::find_by_name(&mut netlink, name)? } else { None };
+            let device = if hook == Hook::Ingress { ifb::find_by_name(&mut netlink, name)? } else { None };
             if attachment::remove_detour(&mut netlink, device, &runtime)? {
                 done.push(format!("cleared what a killed daemon left of {name} ({hook})"));
             }

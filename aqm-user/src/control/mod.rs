@@ -6,7 +6,6 @@ mod controller;
 mod guards;
 pub mod nominal;
 pub mod offline;
-pub(crate) mod toll;
 pub(crate) mod watchdog;
 
 pub use controller::{Controller, Measurement, Path};

@@ -1,12 +1,14 @@
 //! The one or two directions that a daemon manages. Each has a control loop and a socket of its own.
 
 use super::{
+    api::{
+        metrics::{self, Sources},
+        server::{self, Order, Services},
+    },
     assignment::{self, Assignment},
-    claim,
-    control_loop::{ControlLoop, Outputs, Remote},
-    metrics::{self, Sources},
+    direction::{ControlLoop, Outputs, Remote},
+    interface::claim,
     protocol::Status,
-    server::{self, Order, Services},
     sink::Sink,
     trace::Tracer,
 };

@@ -3,22 +3,15 @@
 //! Each direction's control loop has a thread to itself and never waits for anybody. Clients, signals, the trace
 //! and the metrics are served by tokio on the main thread, and reach the loop through a channel.
 
+mod api;
 mod assignment;
-mod claim;
-pub mod client;
-mod control_loop;
-mod foothold;
-mod gauge;
+mod direction;
+mod interface;
 mod line;
-mod metrics;
-mod port;
-pub mod protocol;
-mod scout;
-mod server;
+mod rate;
 mod sink;
-mod survey;
-pub mod trace;
-mod warden;
+
+pub use api::{client, protocol, trace};
 
 use crate::{
     config::Options,
@@ -28,10 +21,11 @@ use crate::{
     tuning::Tuning,
 };
 use anyhow::{Context, Result, bail};
+use api::metrics::{self, Sources};
 use assignment::Assignment;
 pub use assignment::check;
+use interface::claim;
 use line::Line;
-use metrics::Sources;
 use sd_notify::NotifyState;
 use sink::Sink;
 use std::{io, path::Path, time::Duration};

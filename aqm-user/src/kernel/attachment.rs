@@ -1,7 +1,7 @@
 //! Attaching the program to an interface, and taking it off again.
 
 use super::{
-    Hook, detour,
+    Hook, ifb,
     link::Link,
     netlink::Netlink,
     program::{Program, TC_PROGRAM},
@@ -80,7 +80,7 @@ fn provide_clsact(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runt
 pub(crate) fn divert(netlink: &mut Netlink, link: &Link, device: &Link, runtime: &RuntimeDir) -> Result<()> {
     let _turn = runtime.take_turn()?;
     provide_clsact(netlink, link, Hook::Ingress, runtime)?;
-    detour::divert(netlink, link, device)
+    ifb::divert(netlink, link, device)
 }
 
 /// Deletes the device of a detour. The filter that leads to it must be gone, or it would drop everything.
@@ -90,7 +90,7 @@ pub(crate) fn remove_detour(
     runtime: &RuntimeDir,
 ) -> Result<bool> {
     let Some(device) = device else { return Ok(false) };
-    detour::delete(netlink, &device)?;
+    ifb::delete(netlink, &device)?;
     let _ = std::fs::remove_file(runtime.clsact_marker(device.index));
     Ok(true)
 }
@@ -140,8 +140,8 @@ pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runtime
         return Ok(found);
     }
     if hook == Hook::Ingress {
-        found |= detour::undivert(netlink, link)?;
-        let device = detour::find(netlink, link)?;
+        found |= ifb::undivert(netlink, link)?;
+        let device = ifb::find(netlink, link)?;
         found |= remove_detour(netlink, device, runtime)?;
     }
     let marker = runtime.clsact_marker(link.index);

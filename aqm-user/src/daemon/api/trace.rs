@@ -1,7 +1,7 @@
 //! The kernel's decisions, from aya-log to whoever is listening.
 
-use super::sink::Sink;
 use crate::{
+    daemon::sink::Sink,
     isolation::Endpoints,
     kernel::{
         self,

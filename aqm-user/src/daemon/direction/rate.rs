@@ -4,7 +4,7 @@ use super::ControlLoop;
 use crate::{
     autorate::Load,
     control::nominal::UNKNOWN_PATH,
-    daemon::scout::Scout,
+    daemon::rate::search::Scout,
     units::{Rate, Seconds},
 };
 use anyhow::Result;

@@ -1,16 +1,16 @@
 //! Our hold on one interface, from attaching to restoring it.
 
-use super::{
-    assignment::Assignment,
-    foothold::{Foothold, Totals},
-    gauge::{Gauge, Period, Reading},
-};
+pub(super) mod claim;
+mod hook;
+mod queue;
+
+use super::assignment::Assignment;
 use crate::{
     control::Path,
     kernel::{
         self, Hook, attachment,
         bottleneck::{Bottleneck, Queue, Wishes},
-        detour, ethtool,
+        ethtool, ifb,
         lanes::Lanes,
         link::{Activity, Link},
         netlink::Netlink,
@@ -30,6 +30,8 @@ use aqm_common::{
     plan::{Flags, Plan},
     queue::QueueModel,
 };
+use hook::{Foothold, Totals};
+use queue::{Gauge, Period, Reading};
 
 pub struct Port {
     pub link: Link,
@@ -100,7 +102,7 @@ impl Port {
     }
 
     fn make_detour(&mut self) -> Result<()> {
-        self.station = (detour::create(&mut self.netlink, &self.link)?, Hook::Egress);
+        self.station = (ifb::create(&mut self.netlink, &self.link)?, Hook::Egress);
         attachment::divert(&mut self.netlink, &self.link, &self.station.0, &self.runtime)
     }
 
@@ -118,13 +120,13 @@ impl Port {
             self.station.0 = self.link.clone();
             return Ok(true);
         }
-        let device = detour::find(&mut self.netlink, &self.link)?;
+        let device = ifb::find(&mut self.netlink, &self.link)?;
         let Some(device) = device.filter(|device| device.is_up && device.index == self.station.0.index)
         else {
             return Ok(false);
         };
         self.station.0 = device;
-        Ok(detour::is_diverted(&mut self.netlink, &self.link)?)
+        Ok(ifb::is_diverted(&mut self.netlink, &self.link)?)
     }
 
     /// Shapes to this rate from now on; with `None`, to the tuning's.

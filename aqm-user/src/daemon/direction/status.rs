@@ -5,9 +5,9 @@ use crate::{
     autorate::Finder,
     control::Controller,
     daemon::{
-        port::Port,
+        interface::Port,
         protocol::{Source, Status},
-        scout::Scout,
+        rate::search::Scout,
     },
     tuning::Isolate,
     units::{Nominally, Rate},

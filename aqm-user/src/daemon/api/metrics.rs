@@ -1,6 +1,7 @@
 //! Prometheus metrics over HTTP.
 
-use super::{control_loop::Remote, protocol::Status, server::accept_bounded};
+use super::{protocol::Status, server::accept_bounded};
+use crate::daemon::direction::Remote;
 use anyhow::{Context, Result};
 use prometheus_client::{
     encoding::text::encode,

@@ -1,23 +1,22 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
+mod estimates;
+mod isolation;
 mod rate;
 mod remote;
-mod report;
+mod status;
 
 pub use remote::Remote;
 
 use super::{
     assignment::Assignment,
-    claim::claim_name,
-    port::Port,
+    interface::{Port, claim::claim_name},
     protocol::Status,
-    scout::Scout,
+    rate::{download::Toll, search::Scout},
     sink::Sink,
-    survey::FlowSurvey,
-    warden::{Post, Warden},
 };
 use crate::{
-    control::{Controller, Measurement, toll::Toll},
+    control::{Controller, Measurement},
     kernel::{
         self,
         clock::thread_cpu_time,
@@ -31,6 +30,8 @@ use crate::{
 use anyhow::Result;
 use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
+use estimates::FlowSurvey;
+use isolation::{Post, Warden};
 use prometheus_client::metrics::histogram::Histogram;
 use remote::Command;
 use std::{

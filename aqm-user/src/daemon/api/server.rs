@@ -1,11 +1,10 @@
 //! The control socket. `docs/limits.md` states its limits.
 
 use super::{
-    control_loop::Remote,
     protocol::{Request, Response, Status},
     trace::Tracer,
 };
-use crate::{error::Usage, kernel::Hook, tuning::Tuning};
+use crate::{daemon::direction::Remote, error::Usage, kernel::Hook, tuning::Tuning};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::{fs, os::unix::fs::PermissionsExt, path::Path, sync::Arc, time::Duration};

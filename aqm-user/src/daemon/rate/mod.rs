@@ -1,0 +1,4 @@
+//! The rate that a direction is shaped to.
+
+pub(super) mod download;
+pub(super) mod search;
