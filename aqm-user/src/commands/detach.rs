@@ -33,7 +33,7 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
         let Some(link) = Link::by_name(&mut netlink, name)? else {
             // A detour outlives its interface.
             let device = if hook == Hook::Ingress { ifb::find_by_name(&mut netlink, name)? } else { None };
-            if attachment::remove_detour(&mut netlink, device, &runtime)? {
+            if attachment::remove_ifb(&mut netlink, device, &runtime)? {
                 done.push(format!("cleared what a killed daemon left of {name} ({hook})"));
             }
             continue;

@@ -61,7 +61,7 @@ pub struct Evidence {
 
 /// What is known of the queue.
 #[derive(Clone, Copy, Debug)]
-pub struct Setting {
+pub struct QueueFacts {
     pub capacity: Rate,
     pub max_frame_bytes: u32,
     /// See `Bottleneck::is_blurred` and `Bottleneck::timed_kind`.
@@ -82,7 +82,7 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    pub fn update(&mut self, more: Evidence, setting: Setting) {
+    pub fn update(&mut self, more: Evidence, facts: QueueFacts) {
         let window = &mut self.window;
         window.elapsed.0 += more.elapsed.0;
         window.backlogged.0 += more.backlogged.0;
@@ -90,23 +90,23 @@ impl Watchdog {
         window.passed += more.passed;
         window.queued += more.queued;
         window.sent += more.sent;
-        let frames = WINDOW_FRAMES * f64::from(setting.max_frame_bytes);
-        if window.elapsed.0 >= WINDOW.0.max(frames / setting.capacity.bytes_per_second()) {
+        let frames = WINDOW_FRAMES * f64::from(facts.max_frame_bytes);
+        if window.elapsed.0 >= WINDOW.0.max(frames / facts.capacity.bytes_per_second()) {
             let whole = std::mem::take(window);
-            self.judge(whole, setting);
+            self.judge(whole, facts);
         }
     }
 
-    fn judge(&mut self, window: Evidence, setting: Setting) {
+    fn judge(&mut self, window: Evidence, facts: QueueFacts) {
         let elapsed = window.elapsed.0;
-        let load = window.sent / (setting.capacity.bytes_per_second() * elapsed);
+        let load = window.sent / (facts.capacity.bytes_per_second() * elapsed);
         let waited = window.backlogged.0 > elapsed / 2.0;
         self.is_busy = load >= BUSY;
         // One long window, after a freeze or on a slow link, must not decide alone.
         let lasting =
             |time: Seconds, holds: bool| Seconds(if holds { time.0 + elapsed.min(0.5) } else { 0.0 });
         self.stalled_for = lasting(self.stalled_for, waited && window.sent == 0.0);
-        self.timed_for = lasting(self.timed_for, setting.is_timed && waited && !self.is_busy);
+        self.timed_for = lasting(self.timed_for, facts.is_timed && waited && !self.is_busy);
         // Senders that we have silenced offer nothing to signal, so a silent window clears nothing.
         let is_idle = load < IDLE && !waited;
         if window.signals > 0 || !is_idle {
@@ -124,8 +124,8 @@ impl Watchdog {
             self.signalled_idle_for = Seconds(0.0);
             self.last_pause = Seconds((2.0 * self.last_pause.0).clamp(FIRST_PAUSE.0, LONGEST_PAUSE.0));
             Some((Doubt::IdleLink, self.last_pause))
-        } else if setting.is_blurred
-            && stray > (MAX_STRAY * window.passed).max(2.0 * f64::from(setting.max_frame_bytes))
+        } else if facts.is_blurred
+            && stray > (MAX_STRAY * window.passed).max(2.0 * f64::from(facts.max_frame_bytes))
         {
             Some((Doubt::Stray, FIRST_PAUSE))
         } else if self.stalled_for >= BACKLOG_PATIENCE {
@@ -152,8 +152,8 @@ impl Watchdog {
 mod tests {
     use super::*;
 
-    const PLAIN: Setting =
-        Setting { capacity: Rate(8e6), max_frame_bytes: 1000, is_blurred: false, is_timed: false };
+    const PLAIN: QueueFacts =
+        QueueFacts { capacity: Rate(8e6), max_frame_bytes: 1000, is_blurred: false, is_timed: false };
 
     /// A quarter of a second at this share of the capacity.
     fn quarter(load: f64, signals: u64, waited: bool) -> Evidence {

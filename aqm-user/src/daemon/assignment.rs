@@ -14,7 +14,7 @@ use anyhow::Result;
 pub struct Assignment {
     pub hook: Hook,
     /// Downloads take a detour through a device of ours, to wait in a real queue.
-    pub wants_detour: bool,
+    pub wants_ifb: bool,
     /// With this direction's rate in `rate`.
     pub tuning: Tuning,
 }
@@ -26,7 +26,7 @@ impl Assignment {
         if tuning.upload.is_none() && tuning.download.is_none() {
             return Ok(vec![Self {
                 hook: hook.unwrap_or_default(),
-                wants_detour: false,
+                wants_ifb: false,
                 tuning: tuning.clone(),
             }]);
         }
@@ -47,13 +47,13 @@ impl Assignment {
     }
 
     pub fn upload(tuning: &Tuning, rate: LineRate) -> Self {
-        Self { hook: Hook::Egress, wants_detour: false, tuning: tuning.at_rate(rate) }
+        Self { hook: Hook::Egress, wants_ifb: false, tuning: tuning.at_rate(rate) }
     }
 
     /// On a hook that the user has chosen, the queue is virtual.
     pub fn download(tuning: &Tuning, rate: LineRate, hook: Option<Hook>) -> Self {
         let tuning = Tuning { class: None, ..tuning.at_rate(rate) };
-        Self { hook: hook.unwrap_or(Hook::Ingress), wants_detour: hook.is_none(), tuning }
+        Self { hook: hook.unwrap_or(Hook::Ingress), wants_ifb: hook.is_none(), tuning }
     }
 
     pub fn is_download(&self) -> bool {

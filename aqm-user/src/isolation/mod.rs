@@ -2,7 +2,7 @@
 //! each flow its class and price. `aqm_common::isolation` is the other half. There is no I/O here.
 
 mod flow;
-mod grants;
+mod light;
 mod name;
 mod shares;
 mod usage;
@@ -144,7 +144,7 @@ impl Isolator {
         if setting.mode == Isolate::Off {
             judged.iter_mut().for_each(|flow| flow.reclass(Class::Heavy));
         } else {
-            grants::grant(&mut judged, setting.capacity);
+            light::grant(&mut judged, setting.capacity);
             flow::discipline(&mut judged, level, elapsed, setting);
         }
         self.write(accounts, setting);

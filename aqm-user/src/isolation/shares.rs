@@ -1,7 +1,7 @@
 //! Fair shares by water-filling: whoever wants less than an even share gets what they want, and the
 //! others divide the rest. That is done between tiers, then between hosts, then between flows.
 
-use super::{Isolate, Setting, flow::Flow, grants::is_privileged};
+use super::{Isolate, Setting, flow::Flow, light::is_privileged};
 use crate::units::Rate;
 
 /// A flow is taken to want this many times what it offers, so that one below its share can grow.

@@ -84,11 +84,7 @@ pub(crate) fn divert(netlink: &mut Netlink, link: &Link, device: &Link, runtime:
 }
 
 /// Deletes the device of a detour. The filter that leads to it must be gone, or it would drop everything.
-pub(crate) fn remove_detour(
-    netlink: &mut Netlink,
-    device: Option<Link>,
-    runtime: &RuntimeDir,
-) -> Result<bool> {
+pub(crate) fn remove_ifb(netlink: &mut Netlink, device: Option<Link>, runtime: &RuntimeDir) -> Result<bool> {
     let Some(device) = device else { return Ok(false) };
     ifb::delete(netlink, &device)?;
     let _ = std::fs::remove_file(runtime.clsact_marker(device.index));
@@ -142,7 +138,7 @@ pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runtime
     if hook == Hook::Ingress {
         found |= ifb::undivert(netlink, link)?;
         let device = ifb::find(netlink, link)?;
-        found |= remove_detour(netlink, device, runtime)?;
+        found |= remove_ifb(netlink, device, runtime)?;
     }
     let marker = runtime.clsact_marker(link.index);
     if let Some(clsact) = qdisc::under(netlink, link.index, Handle::CLSACT)? {

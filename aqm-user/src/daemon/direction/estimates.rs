@@ -13,14 +13,14 @@ use aqm_common::{flows::FlowTable, maps::Counters};
 const INTERVAL: Seconds = Seconds(0.1);
 
 #[derive(Default)]
-pub struct FlowSurvey {
+pub struct FlowEstimates {
     pub flows: FlowEstimator,
     pub rtt: RttEstimator,
     elapsed: Seconds,
     offered: u64,
 }
 
-impl FlowSurvey {
+impl FlowEstimates {
     pub fn update(
         &mut self,
         table: &FlowTable,

@@ -18,7 +18,7 @@ const WATCH: Duration = Duration::from_secs(10);
 const WARM_UP: Duration = Duration::from_millis(1200);
 
 #[derive(Default)]
-pub struct Warden {
+pub struct HostIsolation {
     isolator: Isolator,
     conntrack: Conntrack,
     last_asked: Option<Instant>,
@@ -27,25 +27,25 @@ pub struct Warden {
 
 /// Where the program stands.
 #[derive(Clone, Copy)]
-pub struct Post {
+pub struct Position {
     pub is_download: bool,
     pub has_lanes: bool,
     /// The rate is `auto`.
     pub is_seeking: bool,
 }
 
-impl Warden {
+impl HostIsolation {
     pub fn tick(
         &mut self,
         accounts: &Accounts,
         elapsed: Seconds,
         setting: &Setting,
-        post: Post,
+        position: Position,
         plan: &mut Plan,
     ) {
         // Lanes that are about to go need accounts too, or the stack's own priorities would pick them.
         let is_watched = self.last_asked.is_some_and(|asked| asked.elapsed() < WATCH);
-        if setting.mode == Isolate::Off && !is_watched && !post.has_lanes {
+        if setting.mode == Isolate::Off && !is_watched && !position.has_lanes {
             self.keeping_since = None;
             self.isolator.pause();
             return;
@@ -53,23 +53,23 @@ impl Warden {
         self.keeping_since.get_or_insert_with(Instant::now);
         self.isolator.update(accounts, elapsed, setting, |&Endpoints { protocol, source, destination }| {
             let (local, remote) =
-                if post.is_download { (destination, source) } else { (source, destination) };
+                if position.is_download { (destination, source) } else { (source, destination) };
             self.conntrack.host_behind(protocol, local, remote).unwrap_or(local.ip())
         });
         plan.isolation = self.isolator.rules(setting);
-        plan.flags = plan.flags.with(Flags::ACCOUNTS, true).with(Flags::LANES, post.has_lanes);
+        plan.flags = plan.flags.with(Flags::ACCOUNTS, true).with(Flags::LANES, position.has_lanes);
         let counts_drops =
-            post.is_download && plan.flags.has(Flags::NO_REAL_QUEUE) && setting.mode != Isolate::Off;
+            position.is_download && plan.flags.has(Flags::NO_REAL_QUEUE) && setting.mode != Isolate::Off;
         plan.flags = plan.flags.with(Flags::COUNT_DROPS, counts_drops);
     }
 
-    pub fn leeway(&self, setting: &Setting, post: Post) -> Leeway {
-        if setting.mode == Isolate::Off || !post.has_lanes {
+    pub fn leeway(&self, setting: &Setting, position: Position) -> Leeway {
+        if setting.mode == Isolate::Off || !position.has_lanes {
             return Leeway::default();
         }
         Leeway {
             young_share: self.isolator.young().0 / setting.capacity.0,
-            spares_losses: post.is_download || post.is_seeking,
+            spares_losses: position.is_download || position.is_seeking,
         }
     }
 

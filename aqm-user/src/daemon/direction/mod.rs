@@ -10,9 +10,9 @@ pub use remote::Remote;
 
 use super::{
     assignment::Assignment,
-    interface::{Port, claim::claim_name},
+    interface::{Interface, claim::claim_name},
     protocol::Status,
-    rate::{download::Toll, search::Scout},
+    rate::{download::DownloadCorrection, search::Search},
     sink::Sink,
 };
 use crate::{
@@ -30,8 +30,8 @@ use crate::{
 use anyhow::Result;
 use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
-use estimates::FlowSurvey;
-use isolation::{Post, Warden};
+use estimates::FlowEstimates;
+use isolation::{HostIsolation, Position};
 use prometheus_client::metrics::histogram::Histogram;
 use remote::Command;
 use std::{
@@ -64,11 +64,11 @@ pub struct ControlLoop {
     use_clsact: bool,
     netlink: Netlink,
     runtime: RuntimeDir,
-    port: Option<Port>,
+    interface: Option<Interface>,
     program: Program,
     controller: Controller,
-    survey: FlowSurvey,
-    warden: Warden,
+    estimates: FlowEstimates,
+    isolation: HostIsolation,
     counters: Counters,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -77,9 +77,9 @@ pub struct ControlLoop {
     reported: Option<String>,
     /// Why the metrics are not being served.
     metrics_trouble: Option<String>,
-    toll: Toll,
+    correction: DownloadCorrection,
     /// Present while the rate is `auto`.
-    scout: Option<Scout>,
+    search: Option<Search>,
     queue_drops: u64,
     started: Instant,
     last_tick: Instant,
@@ -105,19 +105,19 @@ impl ControlLoop {
             use_clsact,
             netlink: Netlink::open()?,
             runtime: RuntimeDir::open()?,
-            port: None,
+            interface: None,
             program,
             controller: Controller::new(&assignment.tuning, assignment.provisional_path())?,
             assignment,
-            survey: FlowSurvey::default(),
-            warden: Warden::default(),
+            estimates: FlowEstimates::default(),
+            isolation: HostIsolation::default(),
             counters: Counters::default(),
             outputs,
             trouble: None,
             reported: None,
             metrics_trouble: None,
-            toll: Toll::default(),
-            scout: None,
+            correction: DownloadCorrection::default(),
+            search: None,
             queue_drops: 0,
             started: now,
             last_tick: now,
@@ -126,9 +126,9 @@ impl ControlLoop {
             late_ticks: 0,
             claim,
         };
-        control.fit_scout();
+        control.fit_search();
         control.follow_interface()?;
-        if control.port.is_none() {
+        if control.interface.is_none() {
             control.outputs.log.line(format!("waiting for {}", control.name));
         }
         let ((remote, commands), (report, ended)) = (mpsc::channel(), oneshot::channel());
@@ -146,11 +146,11 @@ impl ControlLoop {
                 let period = self.controller.tuning.period().duration();
                 self.late_ticks += u64::from(now > due + period);
                 self.tick_or_fail_open();
-                let step = match self.port {
+                let step = match self.interface {
                     Some(_) if self.outputs.record.is_some() => period,
                     Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.controller.pace().duration(),
                     // A load that starts must be seen before it has filled the modem.
-                    Some(_) if self.scout.is_some() => SLOW_TICK / 2,
+                    Some(_) if self.search.is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
                 };
                 due = Some(due + step).filter(|next| *next > now).unwrap_or(now + step);
@@ -161,7 +161,7 @@ impl ControlLoop {
                 Ok(None) | Err(RecvTimeoutError::Disconnected) => break,
             }
         }
-        self.port.as_mut().map_or(Ok(()), Port::restore)?;
+        self.interface.as_mut().map_or(Ok(()), Interface::restore)?;
         self.outputs.log.line(format!("detached from {}", self.name));
         Ok(())
     }
@@ -188,14 +188,14 @@ impl ControlLoop {
     }
 
     fn cause_to_stand_aside(&self) -> Option<String> {
-        self.trouble.clone().or_else(|| self.port.as_ref()?.objection())
+        self.trouble.clone().or_else(|| self.interface.as_ref()?.objection())
     }
 
     fn look(&mut self) -> Result<()> {
-        let (before, was_attached) = (thread_cpu_time(), self.port.is_some());
+        let (before, was_attached) = (thread_cpu_time(), self.interface.is_some());
         let looked = self.follow_interface();
         // Attaching is dear too, but it is not done again.
-        let is_routine = was_attached == self.port.is_some();
+        let is_routine = was_attached == self.interface.is_some();
         let cost = if is_routine { thread_cpu_time().saturating_sub(before) } else { Duration::ZERO };
         self.next_look = Instant::now() + SLOW_TICK.max(LOOK_THRIFT * cost);
         looked
@@ -203,8 +203,8 @@ impl ControlLoop {
 
     /// Follows renames, changes of MTU, qdisc and filters, deletion and re-creation.
     fn follow_interface(&mut self) -> Result<()> {
-        if let Some(port) = &mut self.port {
-            if let Some((link, activity)) = Link::with_activity(&mut self.netlink, port.link.index)? {
+        if let Some(interface) = &mut self.interface {
+            if let Some((link, activity)) = Link::with_activity(&mut self.netlink, interface.link.index)? {
                 if link.name != self.name {
                     let claim = claim_name(&self.runtime, &link.name, self.assignment.hook)?;
                     std::fs::rename(
@@ -214,13 +214,13 @@ impl ControlLoop {
                     self.outputs.log.line(format!("{} is now called {}", self.name, link.name));
                     (self.name, self.claim) = (link.name.clone(), claim);
                 }
-                if port.follow(link)? {
-                    if port.keep_foothold(&mut self.program, activity)? {
+                if interface.follow(link)? {
+                    if interface.keep_attached(&mut self.program, activity)? {
                         self.outputs
                             .log
                             .line(format!("the program was removed from {}; attached again", self.name));
                     }
-                    return port.adapt(&self.controller.tuning);
+                    return interface.adapt(&self.controller.tuning);
                 }
                 self.outputs
                     .log
@@ -228,19 +228,19 @@ impl ControlLoop {
             } else {
                 self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
             }
-            self.port = None;
+            self.interface = None;
         }
         if let Some(link) = Link::by_name(&mut self.netlink, &self.name)? {
-            let port = Port::open(
+            let interface = Interface::open(
                 link,
                 &self.assignment,
-                self.scout.as_ref().map(Scout::rate),
+                self.search.as_ref().map(Search::rate),
                 self.use_clsact,
                 &mut self.program,
                 &self.runtime,
             )?;
-            self.controller = Controller::new(&self.assignment.tuning, port.path())?;
-            self.port = Some(port);
+            self.controller = Controller::new(&self.assignment.tuning, interface.path())?;
+            self.interface = Some(interface);
             self.last_busy = Instant::now();
             self.tick()?;
             self.announce("attached to")?;
@@ -249,21 +249,22 @@ impl ControlLoop {
     }
 
     fn tick(&mut self) -> Result<()> {
-        let Some(port) = &mut self.port else { return Ok(()) };
+        let Some(interface) = &mut self.interface else { return Ok(()) };
         let (now, counters) = (Instant::now(), self.program.counters()?);
         let elapsed = Seconds((now - std::mem::replace(&mut self.last_tick, now)).as_secs_f64());
         let arrivals = counters.zip(std::mem::replace(&mut self.counters, counters), u64::saturating_sub);
         let shared = self.program.shared();
-        let reading = port.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
+        let reading = interface.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
         let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
         self.queue_drops += reading.drops;
-        let post = Post {
+        let position = Position {
             is_download: self.assignment.is_download(),
-            has_lanes: port.has_lanes(),
-            is_seeking: self.scout.is_some(),
+            has_lanes: interface.has_lanes(),
+            is_seeking: self.search.is_some(),
         };
-        self.survey.update(&shared.flows, &arrivals, elapsed, &self.controller);
-        let (path, flows, rtt) = (port.path(), self.survey.flows.estimate(), self.survey.rtt.estimate());
+        self.estimates.update(&shared.flows, &arrivals, elapsed, &self.controller);
+        let (path, flows, rtt) =
+            (interface.path(), self.estimates.flows.estimate(), self.estimates.rtt.estimate());
         let mut plan =
             self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt });
 
@@ -277,17 +278,18 @@ impl ControlLoop {
             }
         }
         let setting = self.controller.isolation_setting();
-        self.warden.tick(&shared.accounts, elapsed, &setting, post, &mut plan);
-        self.controller.leeway = self.warden.leeway(&setting, post);
-        port.complete(&mut plan);
+        self.isolation.tick(&shared.accounts, elapsed, &setting, position, &mut plan);
+        self.controller.leeway = self.isolation.leeway(&setting, position);
+        interface.complete(&mut plan);
         // A plan that has expired signals nothing, and still says how to count.
-        if port.objection().is_none() {
+        if interface.objection().is_none() {
             plan.expires = Ticks(kernel::now().0 + PLAN_LIFETIME.ticks().0);
         }
         self.program.publish(&plan);
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
-        if is_loaded || backlog.0 > 0 || self.scout.as_ref().is_some_and(|scout| scout.finder.is_loaded()) {
+        if is_loaded || backlog.0 > 0 || self.search.as_ref().is_some_and(|search| search.finder.is_loaded())
+        {
             self.last_busy = now;
         }
         if arrivals.segments() > 0 {
@@ -302,10 +304,10 @@ impl ControlLoop {
 
     /// A refusal leaves everything as it was.
     fn retune(&mut self, assignment: Assignment) -> Result<Status> {
-        let path = self.port.as_ref().map_or(assignment.provisional_path(), Port::path);
+        let path = self.interface.as_ref().map_or(assignment.provisional_path(), Interface::path);
         let next = Controller::new(&assignment.tuning, path)?;
-        if assignment.wants_detour != self.assignment.wants_detour {
-            (self.port, self.next_look) = (None, Instant::now());
+        if assignment.wants_ifb != self.assignment.wants_ifb {
+            (self.interface, self.next_look) = (None, Instant::now());
         }
         let before = std::mem::replace(&mut self.assignment, assignment);
         if let Err(error) = self.apply_rate() {

@@ -33,8 +33,8 @@ impl Remote {
     /// `None` while the accounts are too fresh to show anything.
     pub async fn usage(&self) -> Result<Option<Usage>> {
         self.call(|control| {
-            let rate = control.untolled_rate();
-            Ok(control.warden.usage(rate))
+            let rate = control.nominal_rate();
+            Ok(control.isolation.usage(rate))
         })
         .await
     }

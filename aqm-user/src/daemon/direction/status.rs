@@ -5,9 +5,9 @@ use crate::{
     autorate::Finder,
     control::Controller,
     daemon::{
-        interface::Port,
+        interface::Interface,
         protocol::{Source, Status},
-        rate::search::Scout,
+        rate::search::Search,
     },
     tuning::Isolate,
     units::{Nominally, Rate},
@@ -31,29 +31,31 @@ impl ControlLoop {
 
     pub(super) fn status(&self) -> Result<Status> {
         let Controller { tuning, scheme, estimates, link, sample, traffic, .. } = &self.controller;
-        let (counters, design, port) =
-            (self.program.counters()?, self.controller.design(), self.port.as_ref());
+        let (counters, design, interface) =
+            (self.program.counters()?, self.controller.design(), self.interface.as_ref());
         let is_pinned = tuning.rtt.and_then(Nominally::pinned).is_some();
         let broken = design.conditions.iter().filter(|condition| !condition.met && !tuning.set.is_empty());
         let broken =
             broken.map(|condition| format!("a stability condition is not met: {}", condition.statement));
-        let state = match port {
+        let state = match interface {
             _ if self.trouble.is_some() => "failed-open",
             None => "waiting",
-            Some(port) if !port.link.is_up => "down",
-            Some(port) if port.foothold.bypass().is_some() => "bypassed",
-            Some(port) if port.gauge.doubt().is_some() => "failed-open",
+            Some(interface) if !interface.link.is_up => "down",
+            Some(interface) if interface.attachment.bypass().is_some() => "bypassed",
+            Some(interface) if interface.reader.doubt().is_some() => "failed-open",
             Some(_) => "active",
         };
-        let [light_flows, heavy_flows, policed_flows] = self.warden.census();
-        let finder = self.scout.as_ref().map(|scout| &scout.finder);
+        let [light_flows, heavy_flows, policed_flows] = self.isolation.census();
+        let finder = self.search.as_ref().map(|search| &search.finder);
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.assignment.hook,
             pid: std::process::id(),
             state: state.into(),
-            mechanism: port.map_or("", |port| port.foothold.mechanism()).into(),
-            bottleneck: port.map(|port| port.bottleneck.description.clone()).unwrap_or_default(),
+            mechanism: interface.map_or("", |interface| interface.attachment.mechanism()).into(),
+            bottleneck: interface
+                .map(|interface| interface.bottleneck.description.clone())
+                .unwrap_or_default(),
             scheme: scheme.name.into(),
             settings: tuning.settings(),
             constants: design.constants.iter().map(|(name, value)| (name.to_string(), *value)).collect(),
@@ -62,7 +64,7 @@ impl ControlLoop {
             dropped: counters.dropped,
             overload_drops: counters.overload_drops,
             isolate: tuning.isolation(),
-            fast_lane: port.is_some_and(Port::has_lanes) && tuning.isolation() != Isolate::Off,
+            fast_lane: interface.is_some_and(Interface::has_lanes) && tuning.isolation() != Isolate::Off,
             light_packets: counters.light,
             policed_drops: counters.policed(),
             light_flows,
@@ -78,8 +80,8 @@ impl ControlLoop {
             p: self.controller.p(),
             sliding: self.controller.law().sliding_variable(link, sample),
             observed_window: self.controller.law().observed_window(link),
-            capacity_bps: self.untolled_rate().0,
-            auto: self.scout.is_some(),
+            capacity_bps: self.nominal_rate().0,
+            auto: self.search.is_some(),
             line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
             modem_delay_ms: finder.and_then(|finder| Some(finder.delay?.millis())),
             blind: finder.is_some_and(Finder::is_blind),
@@ -96,8 +98,8 @@ impl ControlLoop {
             late_ticks: self.late_ticks,
             warnings: (self.cause_to_stand_aside().into_iter())
                 .chain(self.metrics_trouble.clone())
-                .chain(port.map(|port| port.warnings(tuning)).unwrap_or_default())
-                .chain(self.scout.as_ref().and_then(Scout::warning))
+                .chain(interface.map(|interface| interface.warnings(tuning)).unwrap_or_default())
+                .chain(self.search.as_ref().and_then(Search::warning))
                 .chain(broken)
                 .collect(),
         })

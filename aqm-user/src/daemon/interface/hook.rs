@@ -25,7 +25,7 @@ pub struct Totals {
     pub carried: u64,
 }
 
-pub struct Foothold {
+pub struct HookKeeper {
     hook: Hook,
     uses_clsact: bool,
     runtime: RuntimeDir,
@@ -36,7 +36,7 @@ pub struct Foothold {
     last_attempt: Instant,
 }
 
-impl Foothold {
+impl HookKeeper {
     /// Not attached yet.
     pub fn new(hook: Hook, prefers_clsact: bool, runtime: &RuntimeDir) -> Self {
         Self {

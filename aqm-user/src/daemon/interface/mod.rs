@@ -30,19 +30,19 @@ use aqm_common::{
     plan::{Flags, Plan},
     queue::QueueModel,
 };
-use hook::{Foothold, Totals};
-use queue::{Gauge, Period, Reading};
+use hook::{HookKeeper, Totals};
+use queue::{Period, QueueReader, Reading};
 
-pub struct Port {
+pub struct Interface {
     pub link: Link,
     pub bottleneck: Bottleneck,
-    pub foothold: Foothold,
-    pub gauge: Gauge,
+    pub attachment: HookKeeper,
+    pub reader: QueueReader,
     hook: Hook,
     /// Where the program and the queue are: the link and its hook, or the egress of a detour's device.
-    station: (Link, Hook),
+    site: (Link, Hook),
     /// Why downloads have a virtual queue, although a real one was wanted.
-    detour_trouble: Option<String>,
+    ifb_trouble: Option<String>,
     /// Asked only when the link changes, since some drivers take long to answer.
     speed: Option<Rate>,
     netlink: Netlink,
@@ -54,7 +54,7 @@ pub struct Port {
     _claim: Claim,
 }
 
-impl Port {
+impl Interface {
     /// `rate` is as for `shape_to`.
     pub fn open(
         link: Link,
@@ -71,61 +71,61 @@ impl Port {
         let bottleneck = Bottleneck::survey(&mut netlink, &link, *hook, tuning)?;
         attachment::restore(&mut netlink, &link, *hook, runtime)
             .context("cannot clear what a killed daemon left")?;
-        // From here on, a failure drops the port, which restores the interface.
-        let mut port = Self {
-            station: (link.clone(), *hook),
+        // From here on, a failure drops the interface, which restores the interface.
+        let mut interface = Self {
+            site: (link.clone(), *hook),
             speed: ethtool::speed(&link.name),
             link,
             bottleneck,
             hook: *hook,
-            detour_trouble: None,
+            ifb_trouble: None,
             netlink,
             runtime: runtime.clone(),
-            foothold: Foothold::new(*hook, use_clsact, runtime),
-            gauge: Gauge::default(),
+            attachment: HookKeeper::new(*hook, use_clsact, runtime),
+            reader: QueueReader::default(),
             rate,
             installed: None,
             lanes: Lanes::default(),
             _claim: claim,
         };
-        if assignment.wants_detour
-            && let Err(error) = port.make_detour()
+        if assignment.wants_ifb
+            && let Err(error) = interface.make_ifb()
         {
-            port.restore()?;
-            port.detour_trouble = Some(format!("downloads have only a virtual queue: {error:#}"));
+            interface.restore()?;
+            interface.ifb_trouble = Some(format!("downloads have only a virtual queue: {error:#}"));
         }
-        port.foothold = Foothold::new(port.station.1, use_clsact, runtime);
-        port.foothold.attach(program, &mut port.netlink, &port.station.0)?;
-        port.adapt(tuning)?;
-        port.gauge = Gauge::starting_at(port.bottleneck.sample(&mut port.netlink, &port.station.0)?);
-        Ok(port)
+        interface.attachment = HookKeeper::new(interface.site.1, use_clsact, runtime);
+        interface.attachment.attach(program, &mut interface.netlink, &interface.site.0)?;
+        interface.adapt(tuning)?;
+        interface.reader =
+            QueueReader::starting_at(interface.bottleneck.sample(&mut interface.netlink, &interface.site.0)?);
+        Ok(interface)
     }
 
-    fn make_detour(&mut self) -> Result<()> {
-        self.station = (ifb::create(&mut self.netlink, &self.link)?, Hook::Egress);
-        attachment::divert(&mut self.netlink, &self.link, &self.station.0, &self.runtime)
+    fn make_ifb(&mut self) -> Result<()> {
+        self.site = (ifb::create(&mut self.netlink, &self.link)?, Hook::Egress);
+        attachment::divert(&mut self.netlink, &self.link, &self.site.0, &self.runtime)
     }
 
-    pub fn has_detour(&self) -> bool {
-        self.station.1 != self.hook
+    pub fn has_ifb(&self) -> bool {
+        self.site.1 != self.hook
     }
 
-    /// Takes note of the link as it is now. False if the detour is broken, so that the port must be opened anew.
+    /// Takes note of the link as it is now. False if the detour is broken, so that the interface must be opened anew.
     pub fn follow(&mut self, link: Link) -> Result<bool> {
         if link != self.link {
             self.speed = ethtool::speed(&link.name);
         }
         self.link = link;
-        if !self.has_detour() {
-            self.station.0 = self.link.clone();
+        if !self.has_ifb() {
+            self.site.0 = self.link.clone();
             return Ok(true);
         }
         let device = ifb::find(&mut self.netlink, &self.link)?;
-        let Some(device) = device.filter(|device| device.is_up && device.index == self.station.0.index)
-        else {
+        let Some(device) = device.filter(|device| device.is_up && device.index == self.site.0.index) else {
             return Ok(false);
         };
-        self.station.0 = device;
+        self.site.0 = device;
         Ok(ifb::is_diverted(&mut self.netlink, &self.link)?)
     }
 
@@ -135,7 +135,7 @@ impl Port {
     }
 
     /// Sees to it that the program is still in the path. Says whether it had been removed.
-    pub fn keep_foothold(&mut self, program: &mut Program, activity: Activity) -> Result<bool> {
+    pub fn keep_attached(&mut self, program: &mut Program, activity: Activity) -> Result<bool> {
         let carried = match self.bottleneck.queue {
             _ if self.hook != Hook::Egress => activity.received_bytes,
             Queue::Virtual => {
@@ -143,17 +143,17 @@ impl Port {
                 activity.sent_bytes + u64::from(waiting)
             }
             // A device without a queue keeps no counts in its qdisc.
-            Queue::Device => activity.sent_bytes + self.gauge.backlog_bytes(),
-            _ => self.gauge.sent_bytes() + self.gauge.backlog_bytes(),
+            Queue::Device => activity.sent_bytes + self.reader.backlog_bytes(),
+            _ => self.reader.sent_bytes() + self.reader.backlog_bytes(),
         };
         let totals = Totals { seen: program.counters()?.bytes(), carried };
-        self.foothold.keep(program, &mut self.netlink, &self.station.0, totals)
+        self.attachment.keep(program, &mut self.netlink, &self.site.0, totals)
     }
 
     /// Looks for the bottleneck again, and installs, changes or removes our shaper to suit `tuning`.
     pub fn adapt(&mut self, tuning: &Tuning) -> Result<()> {
         let wishes = Wishes { rate: self.rate.or(tuning.rate), ..tuning.into() };
-        let (link, hook) = (&self.station.0, self.station.1);
+        let (link, hook) = (&self.site.0, self.site.1);
         let mut found = Bottleneck::survey(&mut self.netlink, link, hook, wishes)?;
         let wanted = match found.queue {
             Queue::OurShaper { wanted, .. } => Some(wanted),
@@ -174,7 +174,7 @@ impl Port {
             None => self.lanes = Lanes::default(),
         }
         if (found.queue, found.shaping) != (self.bottleneck.queue, self.bottleneck.shaping) {
-            self.gauge.forget_capacity();
+            self.reader.forget_capacity();
         }
         self.bottleneck = found;
         Ok(())
@@ -186,7 +186,7 @@ impl Port {
 
     pub fn path(&self) -> Path {
         Path {
-            capacity: self.gauge.capacity(&self.bottleneck),
+            capacity: self.reader.capacity(&self.bottleneck),
             max_frame_bytes: self.link.max_frame_bytes(),
             queue_is_virtual: self.bottleneck.queue == Queue::Virtual,
         }
@@ -201,12 +201,12 @@ impl Port {
         tuning: &Tuning,
     ) -> Result<Reading> {
         let before = model.backlog(kernel::now());
-        let sample = self.bottleneck.sample(&mut self.netlink, &self.station.0)?;
+        let sample = self.bottleneck.sample(&mut self.netlink, &self.site.0)?;
         let now = kernel::now();
         let modelled = Ticks(u64::midpoint(before.0, model.backlog(now).0));
         let max_frame_bytes = self.link.max_frame_bytes();
         let reading = self
-            .gauge
+            .reader
             .read(&self.bottleneck, Period { elapsed, arrivals, modelled, sample, max_frame_bytes });
         model.shift(now, reading.correction);
         if reading.has_changed {
@@ -223,19 +223,19 @@ impl Port {
         plan.min_frame = self.bottleneck.shaping.min_frame.into();
         plan.class = self.bottleneck.class_filter();
         plan.max_frame = if self.hook == Hook::Xdp { self.link.max_frame_bytes() } else { 0 };
-        if self.gauge.lacks_proof(&self.bottleneck) {
+        if self.reader.lacks_proof(&self.bottleneck) {
             (plan.floor, plan.ceiling) = (Ticks(u64::MAX), Segment::NEVER);
         }
     }
 
     /// Why nothing may be signalled, although nothing has failed.
     pub fn objection(&self) -> Option<String> {
-        self.foothold.bypass().or_else(|| self.gauge.doubt().map(|doubt| doubt.to_string()))
+        self.attachment.bypass().or_else(|| self.reader.doubt().map(|doubt| doubt.to_string()))
     }
 
     pub fn warnings(&self, tuning: &Tuning) -> Vec<String> {
         let lacks_lanes =
-            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.station.1 == Hook::Egress;
+            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.site.1 == Hook::Egress;
         let lanes = lacks_lanes.then(|| {
             "there is no fast lane: light flows are spared but wait in the queue; for one, give --rate on an \
              interface that has the kernel's default qdisc"
@@ -251,15 +251,15 @@ impl Port {
             .warnings
             .iter()
             .cloned()
-            .chain(self.gauge.warnings(&self.bottleneck))
+            .chain(self.reader.warnings(&self.bottleneck))
             .chain(too_fast)
             .chain(lanes)
-            .chain(self.detour_trouble.clone())
+            .chain(self.ifb_trouble.clone())
             .collect()
     }
 
     pub fn restore(&mut self) -> Result<()> {
-        self.foothold.leave();
+        self.attachment.leave();
         // The name may have changed since we last looked, and a deleted interface needs nothing.
         if let Some(link) = Link::by_index(&mut self.netlink, self.link.index)? {
             attachment::restore(&mut self.netlink, &link, self.hook, &self.runtime)
@@ -268,13 +268,13 @@ impl Port {
             let _ = std::fs::remove_file(self.runtime.clsact_marker(self.link.index));
         }
         let device =
-            self.has_detour().then(|| std::mem::replace(&mut self.station, (self.link.clone(), self.hook)).0);
-        attachment::remove_detour(&mut self.netlink, device, &self.runtime)?;
+            self.has_ifb().then(|| std::mem::replace(&mut self.site, (self.link.clone(), self.hook)).0);
+        attachment::remove_ifb(&mut self.netlink, device, &self.runtime)?;
         Ok(())
     }
 }
 
-impl Drop for Port {
+impl Drop for Interface {
     fn drop(&mut self) {
         let _ = self.restore();
     }

@@ -2,7 +2,7 @@
 //! readings against each other.
 
 use crate::{
-    control::watchdog::{Doubt, Evidence, Setting, Watchdog},
+    control::watchdog::{Doubt, Evidence, QueueFacts, Watchdog},
     estimate::{
         backlog::BacklogReader,
         capacity::{CapacityEstimator, Drained},
@@ -45,7 +45,7 @@ pub struct Reading {
 }
 
 #[derive(Default)]
-pub struct Gauge {
+pub struct QueueReader {
     capacity: CapacityEstimator,
     reader: BacklogReader,
     watchdog: Watchdog,
@@ -55,7 +55,7 @@ pub struct Gauge {
     since_backlog: Option<Seconds>,
 }
 
-impl Gauge {
+impl QueueReader {
     /// Starts from a sample, so that the first period is counted too.
     pub fn starting_at(sample: Option<Node>) -> Self {
         Self { last_sample: sample, ..Self::default() }
@@ -88,7 +88,7 @@ impl Gauge {
         let (capacity, is_timed) = (self.capacity(bottleneck), bottleneck.timed_kind.is_some());
         self.watchdog.update(
             evidence,
-            Setting { capacity, max_frame_bytes, is_blurred: bottleneck.is_blurred, is_timed },
+            QueueFacts { capacity, max_frame_bytes, is_blurred: bottleneck.is_blurred, is_timed },
         );
         Reading { sent: evidence.sent, ..reading }
     }
@@ -205,8 +205,8 @@ mod tests {
             timed_kind: None,
         };
         let path = Path { capacity: Rate(8e6), max_frame_bytes: 1000, queue_is_virtual: false };
-        let (mut gauge, mut controller) =
-            (Gauge::default(), Controller::new(&Tuning::default(), path).unwrap());
+        let (mut reader, mut controller) =
+            (QueueReader::default(), Controller::new(&Tuning::default(), path).unwrap());
         for tick in 1..=500_u32 {
             let stats = Stats {
                 sent_bytes: 10_000 * u64::from(tick),
@@ -218,14 +218,14 @@ mod tests {
             let arrivals = Counters { data: Tally { segments: 10, bytes: 10_000 }, ..Counters::default() };
             let (elapsed, sample) = (Seconds(0.01), Some(Node { stats, ..Node::default() }));
             let period = Period { elapsed, arrivals, modelled: Ticks(0), sample, max_frame_bytes: 1000 };
-            let backlog = gauge.read(&bottleneck, period).backlog;
+            let backlog = reader.read(&bottleneck, period).backlog;
             let (flows, rtt) = (None, None);
             controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed: false, flows, rtt });
             assert!((Seconds::from(backlog).millis() - 2.0).abs() < 0.01 && controller.p() == 0.0);
         }
         assert!(
-            gauge.doubt().is_none()
-                && gauge.warnings(&bottleneck).any(|text| text.contains("count of bytes"))
+            reader.doubt().is_none()
+                && reader.warnings(&bottleneck).any(|text| text.contains("count of bytes"))
         );
     }
 }

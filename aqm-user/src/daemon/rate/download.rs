@@ -11,7 +11,7 @@ use crate::{
 };
 use aqm_common::maps::Counters;
 
-/// The toll moves in steps of this share of the rate. Each change of the shaper lets two packets through
+/// The correction moves in steps of this share of the rate. Each change of the shaper lets two packets through
 /// at once, so steps are at least this long and this many bits apart.
 const STEP: f64 = 0.015;
 const BETWEEN_STEPS: Seconds = Seconds(0.25);
@@ -31,7 +31,7 @@ const BRAKE_TIME: Seconds = Seconds(0.025);
 const BRAKE_BITS: f64 = 240_000.0;
 
 #[derive(Default)]
-pub struct Toll {
+pub struct DownloadCorrection {
     dropped: Average,
     share: f64,
     since_step: Seconds,
@@ -40,7 +40,7 @@ pub struct Toll {
     braking_for: Seconds,
 }
 
-impl Toll {
+impl DownloadCorrection {
     /// The rate for the shaper, if the line is to carry `rate`, of which young flows have lately taken `young`.
     pub fn update(
         &mut self,
@@ -82,9 +82,9 @@ fn drops_are_charged_unless_they_are_a_floods() {
     use aqm_common::maps::Tally;
     let data = Tally { segments: 10, bytes: 10_000 };
     let rate_after = |arrivals: Counters| {
-        let mut toll = Toll::default();
+        let mut correction = DownloadCorrection::default();
         (0..500)
-            .map(|_| toll.update(&arrivals, Seconds(0.01), Rate(8e6), Rate(0.0), Seconds(0.03)).0)
+            .map(|_| correction.update(&arrivals, Seconds(0.01), Rate(8e6), Rate(0.0), Seconds(0.03)).0)
             .last()
             .unwrap()
     };
@@ -96,17 +96,19 @@ fn drops_are_charged_unless_they_are_a_floods() {
 #[test]
 fn only_a_lasting_excess_of_starting_flows_is_braked() {
     let brakes = |bytes: [u64; 2], young: f64| {
-        let mut toll = Toll::default();
+        let mut correction = DownloadCorrection::default();
         bytes.into_iter().cycle().take(200).any(|bytes| {
             let data = aqm_common::maps::Tally { segments: bytes / 1500, bytes };
-            toll.update(
-                &Counters { data, ..Counters::default() },
-                Seconds(0.01),
-                Rate(24e6),
-                Rate(young),
-                Seconds(0.03),
-            )
-            .0 < 20e6
+            correction
+                .update(
+                    &Counters { data, ..Counters::default() },
+                    Seconds(0.01),
+                    Rate(24e6),
+                    Rate(young),
+                    Seconds(0.03),
+                )
+                .0
+                < 20e6
         })
     };
     assert!(brakes([31_500; 2], 1e6) && !brakes([33_000, 27_000], 1e6) && !brakes([31_500; 2], 0.0));

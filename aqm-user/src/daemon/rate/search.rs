@@ -20,12 +20,12 @@ const GRAIN: f64 = 0.008;
 const GRAIN_RATE: Rate = Rate(40e3);
 const BETWEEN_SAVES: Seconds = Seconds(60.0);
 
-pub struct Scout {
+pub struct Search {
     pub finder: Finder,
     meter: DelayMeter,
     in_force: Rate,
     /// The interface and the probes that the sockets are for.
-    post: Option<(u32, Vec<IpAddr>)>,
+    opened_for: Option<(u32, Vec<IpAddr>)>,
     tap: Option<socket2::Socket>,
     pingers: Vec<Pinger>,
     echoes_read: u64,
@@ -39,7 +39,7 @@ fn seconds(ticks: Ticks) -> f64 {
     Seconds::from(ticks).0
 }
 
-impl Scout {
+impl Search {
     /// Starts from the rate in the file `memory`, or else from `start`.
     pub fn new(bounds: Bounds, start: Rate, is_download: bool, memory: Option<PathBuf>) -> Self {
         let kept = memory.as_ref().and_then(|path| std::fs::read_to_string(path).ok()?.parse().ok());
@@ -48,7 +48,7 @@ impl Scout {
             in_force: finder.rate,
             finder,
             meter: DelayMeter::new(is_download),
-            post: None,
+            opened_for: None,
             tap: None,
             pingers: Vec::new(),
             echoes_read: 0,
@@ -61,13 +61,13 @@ impl Scout {
 
     /// Opens the sockets, unless they are open for this link and these probes.
     pub fn watch(&mut self, program: &mut Program, link: &Link, probes: &[IpAddr]) -> Result<()> {
-        if self.post.as_ref().is_none_or(|(index, known)| *index != link.index || known != probes) {
+        if self.opened_for.as_ref().is_none_or(|(index, known)| *index != link.index || known != probes) {
             let pinger = |address: &IpAddr| {
                 Pinger::new(*address, link).with_context(|| format!("cannot ping {address}; check --probe"))
             };
             self.pingers = probes.iter().map(pinger).collect::<Result<_>>()?;
             self.tap = Some(tap::open(program, link)?);
-            self.post = Some((link.index, probes.into()));
+            self.opened_for = Some((link.index, probes.into()));
         }
         Ok(())
     }
@@ -132,7 +132,7 @@ impl Scout {
     }
 }
 
-impl Drop for Scout {
+impl Drop for Search {
     fn drop(&mut self) {
         self.save();
     }
