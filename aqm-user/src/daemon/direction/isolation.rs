@@ -1,15 +1,13 @@
 //! Runs isolation for the control loop, and finds the host behind each flow.
 
+use super::plan::Accounting;
 use crate::{
     control::nominal::Leeway,
     isolation::{Endpoints, Isolate, Isolator, Setting, Usage},
     kernel::conntrack::Conntrack,
     units::{Rate, Seconds},
 };
-use aqm_common::{
-    accounts::Accounts,
-    plan::{Flags, Plan},
-};
+use aqm_common::accounts::Accounts;
 use std::time::{Duration, Instant};
 
 /// With isolation off, accounts are kept for this long after somebody has asked for the flows.
@@ -30,6 +28,7 @@ pub struct HostIsolation {
 pub struct Position {
     pub is_download: bool,
     pub has_lanes: bool,
+    pub queue_is_virtual: bool,
     /// The rate is `auto`.
     pub is_seeking: bool,
 }
@@ -41,14 +40,13 @@ impl HostIsolation {
         elapsed: Seconds,
         setting: &Setting,
         position: Position,
-        plan: &mut Plan,
-    ) {
+    ) -> Option<Accounting> {
         // Lanes that are about to go need accounts too, or the stack's own priorities would pick them.
         let is_watched = self.last_asked.is_some_and(|asked| asked.elapsed() < WATCH);
         if setting.mode == Isolate::Off && !is_watched && !position.has_lanes {
             self.keeping_since = None;
             self.isolator.pause();
-            return;
+            return None;
         }
         self.keeping_since.get_or_insert_with(Instant::now);
         self.isolator.update(accounts, elapsed, setting, |&Endpoints { protocol, source, destination }| {
@@ -56,11 +54,8 @@ impl HostIsolation {
                 if position.is_download { (destination, source) } else { (source, destination) };
             self.conntrack.host_behind(protocol, local, remote).unwrap_or(local.ip())
         });
-        plan.isolation = self.isolator.rules(setting);
-        plan.flags = plan.flags.with(Flags::ACCOUNTS, true).with(Flags::LANES, position.has_lanes);
-        let counts_drops =
-            position.is_download && plan.flags.has(Flags::NO_REAL_QUEUE) && setting.mode != Isolate::Off;
-        plan.flags = plan.flags.with(Flags::COUNT_DROPS, counts_drops);
+        let counts_drops = position.is_download && position.queue_is_virtual && setting.mode != Isolate::Off;
+        Some(Accounting { rules: self.isolator.rules(setting), counts_drops })
     }
 
     pub fn leeway(&self, setting: &Setting, position: Position) -> Leeway {

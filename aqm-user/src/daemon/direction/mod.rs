@@ -2,7 +2,7 @@
 
 mod estimates;
 mod isolation;
-mod rate;
+mod plan;
 mod remote;
 mod status;
 
@@ -12,11 +12,12 @@ use super::{
     assignment::Assignment,
     interface::{Interface, claim::claim_name},
     protocol::Status,
-    rate::{download::DownloadCorrection, search::Search},
+    rate::{RateControl, Traffic},
     sink::Sink,
 };
 use crate::{
-    control::{Controller, Measurement},
+    autorate::Finder,
+    control::{Controller, Measurement, nominal::UNKNOWN_PATH},
     kernel::{
         self,
         clock::thread_cpu_time,
@@ -25,10 +26,10 @@ use crate::{
         program::Program,
         runtime_dir::{Claim, RuntimeDir},
     },
-    units::Seconds,
+    units::{Rate, Seconds},
 };
 use anyhow::Result;
-use aqm_common::{fixed::Ticks, maps::Counters, plan::Plan};
+use aqm_common::{maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
 use estimates::FlowEstimates;
 use isolation::{HostIsolation, Position};
@@ -41,7 +42,6 @@ use std::{
 };
 use tokio::sync::oneshot;
 
-const PLAN_LIFETIME: Seconds = Seconds(0.75);
 /// How often the interface is looked at, and how often an idle link is sampled.
 const SLOW_TICK: Duration = Duration::from_millis(200);
 /// Traffic far below the capacity, for this long, makes a link idle.
@@ -77,9 +77,7 @@ pub struct ControlLoop {
     reported: Option<String>,
     /// Why the metrics are not being served.
     metrics_trouble: Option<String>,
-    correction: DownloadCorrection,
-    /// Present while the rate is `auto`.
-    search: Option<Search>,
+    rate: RateControl,
     queue_drops: u64,
     started: Instant,
     last_tick: Instant,
@@ -116,8 +114,7 @@ impl ControlLoop {
             trouble: None,
             reported: None,
             metrics_trouble: None,
-            correction: DownloadCorrection::default(),
-            search: None,
+            rate: RateControl::default(),
             queue_drops: 0,
             started: now,
             last_tick: now,
@@ -126,7 +123,7 @@ impl ControlLoop {
             late_ticks: 0,
             claim,
         };
-        control.fit_search();
+        control.apply_rate()?;
         control.follow_interface()?;
         if control.interface.is_none() {
             control.outputs.log.line(format!("waiting for {}", control.name));
@@ -150,7 +147,7 @@ impl ControlLoop {
                     Some(_) if self.outputs.record.is_some() => period,
                     Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.controller.pace().duration(),
                     // A load that starts must be seen before it has filled the modem.
-                    Some(_) if self.search.is_some() => SLOW_TICK / 2,
+                    Some(_) if self.rate.found().is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
                 };
                 due = Some(due + step).filter(|next| *next > now).unwrap_or(now + step);
@@ -234,7 +231,7 @@ impl ControlLoop {
             let interface = Interface::open(
                 link,
                 &self.assignment,
-                self.search.as_ref().map(Search::rate),
+                self.rate.found(),
                 self.use_clsact,
                 &mut self.program,
                 &self.runtime,
@@ -260,12 +257,13 @@ impl ControlLoop {
         let position = Position {
             is_download: self.assignment.is_download(),
             has_lanes: interface.has_lanes(),
-            is_seeking: self.search.is_some(),
+            is_seeking: self.rate.found().is_some(),
+            queue_is_virtual: interface.path().queue_is_virtual,
         };
         self.estimates.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) =
             (interface.path(), self.estimates.flows.estimate(), self.estimates.rtt.estimate());
-        let mut plan =
+        let law =
             self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt });
 
         // Packets that are never dropped must not run up a debt that TCP would pay for long after.
@@ -278,18 +276,12 @@ impl ControlLoop {
             }
         }
         let setting = self.controller.isolation_setting();
-        self.isolation.tick(&shared.accounts, elapsed, &setting, position, &mut plan);
+        let accounting = self.isolation.tick(&shared.accounts, elapsed, &setting, position);
         self.controller.leeway = self.isolation.leeway(&setting, position);
-        interface.complete(&mut plan);
-        // A plan that has expired signals nothing, and still says how to count.
-        if interface.objection().is_none() {
-            plan.expires = Ticks(kernel::now().0 + PLAN_LIFETIME.ticks().0);
-        }
-        self.program.publish(&plan);
+        self.program.publish(&plan::build(law, accounting, interface));
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
-        if is_loaded || backlog.0 > 0 || self.search.as_ref().is_some_and(|search| search.finder.is_loaded())
-        {
+        if is_loaded || backlog.0 > 0 || self.rate.finder().is_some_and(Finder::is_loaded) {
             self.last_busy = now;
         }
         if arrivals.segments() > 0 {
@@ -299,7 +291,22 @@ impl ControlLoop {
             let (time, sample) = ((now - self.started).as_secs_f64(), self.controller.sample);
             record.line(format!("{time:.4},{:.3},{:.2}", sample.queue.0, sample.arrival.0));
         }
-        self.steer_rate(&arrivals, reading.sent, elapsed)
+        let (young, rtt) = (self.isolation.young(), self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH));
+        let traffic = Traffic { elapsed, arrivals, sent: reading.sent, young, rtt };
+        self.rate.steer(&self.assignment, &mut self.program, interface, traffic)
+    }
+
+    fn apply_rate(&mut self) -> Result<()> {
+        let memory = self.runtime.rate_file(&self.name, self.assignment.hook);
+        self.rate.configure(&self.assignment, self.controller.tuning.rate, memory);
+        let Some(interface) = &mut self.interface else { return Ok(()) };
+        self.rate.apply(&self.assignment, &mut self.program, interface)
+    }
+
+    /// The rate as users know it.
+    fn nominal_rate(&self) -> Rate {
+        let shaped = self.interface.as_ref().and_then(|interface| self.rate.nominal(interface));
+        shaped.unwrap_or(self.controller.estimates.capacity)
     }
 
     /// A refusal leaves everything as it was.

@@ -7,7 +7,6 @@ use crate::{
     daemon::{
         interface::Interface,
         protocol::{Source, Status},
-        rate::search::Search,
     },
     tuning::Isolate,
     units::{Nominally, Rate},
@@ -46,7 +45,7 @@ impl ControlLoop {
             Some(_) => "active",
         };
         let [light_flows, heavy_flows, policed_flows] = self.isolation.census();
-        let finder = self.search.as_ref().map(|search| &search.finder);
+        let finder = self.rate.finder();
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.assignment.hook,
@@ -81,7 +80,7 @@ impl ControlLoop {
             sliding: self.controller.law().sliding_variable(link, sample),
             observed_window: self.controller.law().observed_window(link),
             capacity_bps: self.nominal_rate().0,
-            auto: self.search.is_some(),
+            auto: finder.is_some(),
             line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
             modem_delay_ms: finder.and_then(|finder| Some(finder.delay?.millis())),
             blind: finder.is_some_and(Finder::is_blind),
@@ -99,7 +98,7 @@ impl ControlLoop {
             warnings: (self.cause_to_stand_aside().into_iter())
                 .chain(self.metrics_trouble.clone())
                 .chain(interface.map(|interface| interface.warnings(tuning)).unwrap_or_default())
-                .chain(self.search.as_ref().and_then(Search::warning))
+                .chain(self.rate.warning())
                 .chain(broken)
                 .collect(),
         })

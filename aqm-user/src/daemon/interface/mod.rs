@@ -23,13 +23,7 @@ use crate::{
     units::{Rate, Seconds},
 };
 use anyhow::{Context, Result};
-use aqm_common::{
-    curve::Segment,
-    fixed::Ticks,
-    maps::Counters,
-    plan::{Flags, Plan},
-    queue::QueueModel,
-};
+use aqm_common::{fixed::Ticks, maps::Counters, queue::QueueModel};
 use hook::{HookKeeper, Totals};
 use queue::{Period, QueueReader, Reading};
 
@@ -38,7 +32,7 @@ pub struct Interface {
     pub bottleneck: Bottleneck,
     pub attachment: HookKeeper,
     pub reader: QueueReader,
-    hook: Hook,
+    pub hook: Hook,
     /// Where the program and the queue are: the link and its hook, or the egress of a detour's device.
     site: (Link, Hook),
     /// Why downloads have a virtual queue, although a real one was wanted.
@@ -213,19 +207,6 @@ impl Interface {
             self.adapt(tuning)?;
         }
         Ok(reading)
-    }
-
-    /// Adds to a plan what follows from the interface.
-    pub fn complete(&self, plan: &mut Plan) {
-        plan.flags = plan.flags.with(Flags::NO_LINK_HEADER, self.link.header_bytes == 0);
-        plan.flags = plan.flags.with(Flags::CELLS, self.bottleneck.shaping.has_cells);
-        plan.overhead = self.bottleneck.shaping.overhead.into();
-        plan.min_frame = self.bottleneck.shaping.min_frame.into();
-        plan.class = self.bottleneck.class_filter();
-        plan.max_frame = if self.hook == Hook::Xdp { self.link.max_frame_bytes() } else { 0 };
-        if self.reader.lacks_proof(&self.bottleneck) {
-            (plan.floor, plan.ceiling) = (Ticks(u64::MAX), Segment::NEVER);
-        }
     }
 
     /// Why nothing may be signalled, although nothing has failed.

@@ -1,4 +1,98 @@
-//! The rate that a direction is shaped to.
+//! The rate that a direction is shaped to: the one that was given or found, less the correction for
+//! downloads. Nothing else in the daemon decides it.
 
-pub(super) mod download;
-pub(super) mod search;
+mod download;
+mod search;
+
+use super::{assignment::Assignment, interface::Interface};
+use crate::{
+    autorate::{Finder, Load},
+    kernel::program::Program,
+    units::{Rate, Seconds},
+};
+use anyhow::Result;
+use aqm_common::maps::Counters;
+use download::DownloadCorrection;
+use search::Search;
+use std::path::PathBuf;
+
+/// What one tick has shown.
+pub struct Traffic {
+    pub elapsed: Seconds,
+    pub arrivals: Counters,
+    /// The bytes that left our queue.
+    pub sent: f64,
+    /// What young flows have lately sent.
+    pub young: Rate,
+    pub rtt: Seconds,
+}
+
+#[derive(Default)]
+pub struct RateControl {
+    /// Present while the rate is `auto`.
+    search: Option<Search>,
+    correction: DownloadCorrection,
+}
+
+impl RateControl {
+    /// Starts, changes or ends the search, as the assignment says. After a fixed rate, `before`, it goes
+    /// on from there. `memory` is the file for the last good rate.
+    pub fn configure(&mut self, assignment: &Assignment, before: Option<Rate>, memory: Option<PathBuf>) {
+        let Some(bounds) = assignment.tuning.auto.0 else { return self.search = None };
+        let start = || Search::new(bounds, before.unwrap_or(bounds.max), assignment.is_download(), memory);
+        self.search.get_or_insert_with(start).finder.bounds = bounds;
+    }
+
+    /// The rate that `auto` has chosen.
+    pub fn found(&self) -> Option<Rate> {
+        self.search.as_ref().map(Search::rate)
+    }
+
+    pub fn finder(&self) -> Option<&Finder> {
+        self.search.as_ref().map(|search| &search.finder)
+    }
+
+    /// Brings the shaper in line with a new assignment.
+    pub fn apply(
+        &mut self,
+        assignment: &Assignment,
+        program: &mut Program,
+        interface: &mut Interface,
+    ) -> Result<()> {
+        if let Some(search) = &mut self.search {
+            search.watch(program, &interface.link, &assignment.tuning.probe)?;
+        }
+        interface.shape_to(self.found(), &assignment.tuning)?;
+        interface.adapt(&assignment.tuning)
+    }
+
+    pub fn steer(
+        &mut self,
+        assignment: &Assignment,
+        program: &mut Program,
+        interface: &mut Interface,
+        Traffic { elapsed, arrivals, sent, young, rtt }: Traffic,
+    ) -> Result<()> {
+        let tuning = &assignment.tuning;
+        let all = 8.0 * if assignment.is_download() { arrivals.bytes() as f64 } else { sent };
+        let load = Load { all, data: 8.0 * arrivals.data.bytes as f64 };
+        if let Some(search) = &mut self.search {
+            search.watch(program, &interface.link, &tuning.probe)?;
+            search.update(&program.shared().echoes, load);
+        }
+        let found = self.found();
+        let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb()))
+            .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
+        interface.shape_to(corrected.or(found), tuning)
+    }
+
+    /// The rate of a shaper for downloads as users know it, without the correction.
+    pub fn nominal(&self, interface: &Interface) -> Option<Rate> {
+        let shaped = interface.bottleneck.shaping.rate;
+        interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.correction.share())).round()))
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.search.as_ref().and_then(Search::warning)
+    }
+}

@@ -1,0 +1,49 @@
+//! Builds the plan. The law, isolation and the interface each say what they want, and only this writes it.
+
+use crate::{
+    daemon::interface::Interface,
+    kernel::{self, Hook},
+    units::Seconds,
+};
+use aqm_common::{
+    curve::Segment,
+    fixed::Ticks,
+    plan::{Flags, Isolation, Plan},
+};
+
+const LIFETIME: Seconds = Seconds(0.75);
+
+/// What isolation wants, while it keeps accounts.
+pub struct Accounting {
+    pub rules: Isolation,
+    pub counts_drops: bool,
+}
+
+/// `law` is the controller's part.
+pub fn build(law: Plan, accounting: Option<Accounting>, interface: &Interface) -> Plan {
+    let (link, bottleneck) = (&interface.link, &interface.bottleneck);
+    let is_unproven = interface.reader.lacks_proof(bottleneck);
+    let flags = (law.flags)
+        .with(Flags::NO_LINK_HEADER, link.header_bytes == 0)
+        .with(Flags::CELLS, bottleneck.shaping.has_cells)
+        .with(Flags::ACCOUNTS, accounting.is_some())
+        .with(Flags::LANES, interface.has_lanes())
+        .with(Flags::COUNT_DROPS, accounting.as_ref().is_some_and(|accounting| accounting.counts_drops));
+    Plan {
+        // A plan that has expired signals nothing, and still says how to count.
+        expires: Ticks(if interface.objection().is_some() {
+            0
+        } else {
+            kernel::now().0 + LIFETIME.ticks().0
+        }),
+        flags,
+        overhead: bottleneck.shaping.overhead.into(),
+        min_frame: bottleneck.shaping.min_frame.into(),
+        class: bottleneck.class_filter(),
+        max_frame: if interface.hook == Hook::Xdp { link.max_frame_bytes() } else { 0 },
+        floor: if is_unproven { Ticks(u64::MAX) } else { law.floor },
+        ceiling: if is_unproven { Segment::NEVER } else { law.ceiling },
+        isolation: accounting.map_or(law.isolation, |accounting| accounting.rules),
+        ..law
+    }
+}
