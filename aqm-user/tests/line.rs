@@ -5,10 +5,7 @@ mod support;
 use aqm_user::daemon::protocol::Status;
 use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGKILL, SIGSTOP, SIGTERM};
 use std::io::{Read, Write};
-use support::{
-    Ran, eventually,
-    rig::{Rig, Running},
-};
+use support::{Ran, eventually, rig::Rig};
 
 const LINE: &str = "eth0 --upload 5mbit --download 20mbit";
 
@@ -20,32 +17,16 @@ fn rates(rig: &Rig) -> Vec<f64> {
     statuses(rig).iter().map(|status| status.capacity_bps / 1e6).collect()
 }
 
-fn attach(rig: &Rig, arguments: &str) -> Running {
-    let running = rig.attach(arguments);
-    eventually("both directions run", || running.log().matches("attached to").count() == 2);
-    running
-}
-
 fn picture(rig: &Rig) -> String {
     rig.qdiscs() + &rig.tc("filter show dev eth0 ingress") + &rig.ip("link show type ifb")
-}
-
-fn assert_both_ways(rig: &Rig) {
-    let (near, far) = rig.sockets();
-    far.connect(near.local_addr().unwrap()).unwrap();
-    near.set_read_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
-    eventually("a download gets through", || {
-        far.send(&[0; 1400]).is_ok() && near.recv(&mut [0; 1500]).is_ok()
-    });
-    rig.assert_traffic_flows();
 }
 
 #[test]
 fn one_daemon_shows_switches_and_detaches_each_direction() {
     let rig = Rig::new();
     let before = picture(&rig);
-    let mut running = attach(&rig, &format!("{LINE} --metrics 127.0.0.1:9464"));
-    assert_both_ways(&rig);
+    let mut running = rig.attach_line(&format!("{LINE} --metrics 127.0.0.1:9464"));
+    rig.assert_both_ways();
     assert!(
         statuses(&rig)
             .iter()
@@ -110,20 +91,20 @@ fn both_directions_carry_traffic_through_every_mishap() {
     for flags in ["", "--clsact"] {
         let rig = Rig::new();
         let before = picture(&rig);
-        let mut running = attach(&rig, &format!("{LINE} {flags}"));
+        let mut running = rig.attach_line(&format!("{LINE} {flags}"));
         running.process.signal(SIGSTOP);
-        assert_both_ways(&rig);
+        rig.assert_both_ways();
         running.process.signal(SIGCONT);
         for mishap in ["link del aqm-eth0", "link set aqm-eth0 down", "link del eth0"] {
             let attachments = running.log().matches("attached to").count();
             rig.ip(mishap);
             (mishap == "link del eth0").then(|| rig.connect());
             eventually(mishap, || running.log().matches("attached to").count() > attachments);
-            assert_both_ways(&rig);
+            rig.assert_both_ways();
         }
         eventually("both are active", || statuses(&rig).iter().all(|status| status.state == "active"));
         running.end(Some(SIGKILL));
-        assert_both_ways(&rig);
+        rig.assert_both_ways();
         rig.aqm("detach eth0").ok();
         assert_eq!(picture(&rig), before);
     }
@@ -136,7 +117,7 @@ fn a_device_of_that_name_that_is_not_ours_stays_and_the_queue_is_virtual() {
     let before = picture(&rig);
     let mut running = rig.attach("eth0 --download 20mbit");
     assert!(running.status().warnings.iter().any(|warning| warning.contains("only a virtual queue")));
-    assert_both_ways(&rig);
+    rig.assert_both_ways();
     assert!(running.end(Some(SIGTERM)) == Some(0) && picture(&rig) == before);
 }
 

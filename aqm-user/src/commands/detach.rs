@@ -4,7 +4,13 @@ use super::{Which, output};
 use crate::{
     config::Options,
     daemon::{self, client::Daemon},
-    kernel::{Hook, attachment, ifb, link::Link, netlink::Netlink, privileges, runtime_dir::RuntimeDir},
+    kernel::{
+        Hook, attachment, ifb, leftovers,
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+        privileges,
+        runtime_dir::RuntimeDir,
+    },
 };
 use anyhow::{Context, Result};
 use std::{io::Write, path::Path};
@@ -30,25 +36,35 @@ pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_left
             daemon.detach()?;
             done.push(format!("detached from {name} ({hook})"));
         }
-        let Some(link) = Link::by_name(&mut netlink, name)? else {
-            // A detour outlives its interface.
-            let device = if hook == Hook::Ingress { ifb::find_by_name(&mut netlink, name)? } else { None };
-            if attachment::remove_ifb(&mut netlink, device, &runtime)? {
-                done.push(format!("cleared what a killed daemon left of {name} ({hook})"));
-            }
-            continue;
-        };
+        let Some(link) = Link::by_name(&mut netlink, name)? else { continue };
         let _claim = (runtime.claim(runtime.by_index(link.index, hook))?)
             .with_context(|| format!("a daemon on {name} is starting or following a rename; try again"))?;
         if attachment::restore(&mut netlink, &link, hook, &runtime)? {
             done.push(format!("cleared what a killed daemon left on {name} ({hook})"));
         }
     }
+    if which.hook.is_none_or(|hook| hook == Hook::Ingress) {
+        done.extend(clear_former(&mut netlink, name, &runtime)?);
+    }
     if done.is_empty() {
         Link::require(&mut netlink, name)?;
         done.push(format!("nothing is attached to {name}"));
     }
     Ok(writeln!(out, "{}", done.join("\n"))?)
+}
+
+/// Clears what was left on an interface that had this name, and has since been renamed or deleted.
+fn clear_former(netlink: &mut Netlink, name: &InterfaceName, runtime: &RuntimeDir) -> Result<Vec<String>> {
+    let mut done: Vec<String> = Vec::new();
+    let made_for_it = ifb::all(netlink)?.into_iter().filter(|device| device.was_made_for(name));
+    for owner in made_for_it.filter_map(|device| device.owner) {
+        let line = |hook: Hook| format!("cleared what a killed daemon left on {} ({hook})", owner.name);
+        done.extend(leftovers::clear(netlink, &owner, runtime)?.into_iter().map(line));
+    }
+    if leftovers::remove_orphans(netlink, runtime)? {
+        done.push("cleared what a killed daemon left of an interface that is gone".into());
+    }
+    Ok(done)
 }
 
 /// None for a file that cannot be read: that must not keep an interface from being restored.

@@ -5,7 +5,7 @@ use crate::{
     kernel::{
         Hook, attachment,
         bottleneck::{Bottleneck, Queue},
-        ethtool,
+        ethtool, leftovers,
         link::{InterfaceName, Link},
         netlink::Netlink,
         privileges,
@@ -171,6 +171,9 @@ fn of_link(link: &Link) -> Result<Vec<(&'static str, Finding)>> {
         )),
     };
     let mut findings = vec![("interface", state), ("qdisc", queue), ("speed", speed), ("offloads", offloads)];
+    // Without root, the daemons' locks cannot be seen.
+    let abandoned = leftovers::warnings(&mut netlink, link).unwrap_or_default();
+    findings.extend(abandoned.into_iter().map(|warning| ("leftovers", Advice(warning))));
     if AQM_QDISCS.contains(&kind.as_str()) && !root.is_default() {
         findings.push((
             "qdisc",

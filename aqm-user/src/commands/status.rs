@@ -1,8 +1,13 @@
 //! `status`.
 
+use super::output;
 use crate::{
     daemon::{client::Daemon, protocol::Status},
-    kernel::{Hook, link::InterfaceName},
+    kernel::{
+        Hook, leftovers,
+        link::{InterfaceName, Link},
+        netlink::Netlink,
+    },
     tuning::Isolate,
     units::Rate,
 };
@@ -16,9 +21,11 @@ pub fn show(
     json: bool,
 ) -> Result<()> {
     if let Some(name) = interface {
-        let daemon = Daemon::require(name, hook)?;
+        let daemon = Daemon::require(name, hook).inspect_err(|_| {
+            abandoned(name.as_str()).iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+        })?;
         if json {
-            return Ok(writeln!(out, "{}", serde_json::to_string(&daemon.status()?)?)?);
+            return Ok(writeln!(out, "{}", serde_json::to_string(&status_of(&daemon)?)?)?);
         }
     }
     let daemons = match interface {
@@ -27,7 +34,7 @@ pub fn show(
         }
         None => Daemon::all(),
     };
-    let mut statuses: Vec<Status> = daemons?.iter().map(Daemon::status).collect::<Result<_>>()?;
+    let mut statuses: Vec<Status> = daemons?.iter().map(status_of).collect::<Result<_>>()?;
     statuses.retain(|status| hook.is_none_or(|hook| hook == status.hook));
     if json {
         writeln!(out, "{}", serde_json::to_string(&statuses)?)?;
@@ -40,6 +47,22 @@ pub fn show(
         statuses.iter().try_for_each(|status| describe(out, status))?;
     }
     Ok(())
+}
+
+/// Warnings of what a killed daemon has left on an interface.
+fn abandoned(name: &str) -> Vec<String> {
+    let look = || {
+        let mut netlink = Netlink::open().ok()?;
+        let link = Link::by_name(&mut netlink, &name.parse().ok()?).ok()??;
+        leftovers::warnings(&mut netlink, &link).ok()
+    };
+    look().unwrap_or_default()
+}
+
+fn status_of(daemon: &Daemon) -> Result<Status> {
+    let mut status = daemon.status()?;
+    status.warnings.extend(abandoned(&status.interface));
+    Ok(status)
 }
 
 fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {

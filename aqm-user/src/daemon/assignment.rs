@@ -13,7 +13,7 @@ use anyhow::Result;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Assignment {
     pub hook: Hook,
-    /// Downloads take a detour through a device of ours, to wait in a real queue.
+    /// Downloads go through an ifb device of ours, to wait in a real queue.
     pub wants_ifb: bool,
     /// With this direction's rate in `rate`.
     pub tuning: Tuning,

@@ -76,14 +76,14 @@ fn provide_clsact(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runt
     Ok(())
 }
 
-/// Sends what arrives on `link` through the device of a detour.
+/// Sends what arrives on `link` through an ifb device.
 pub(crate) fn divert(netlink: &mut Netlink, link: &Link, device: &Link, runtime: &RuntimeDir) -> Result<()> {
     let _turn = runtime.take_turn()?;
     provide_clsact(netlink, link, Hook::Ingress, runtime)?;
     ifb::divert(netlink, link, device)
 }
 
-/// Deletes the device of a detour. The filter that leads to it must be gone, or it would drop everything.
+/// Deletes an ifb device. The filter that leads to it must be gone, or it would drop everything.
 pub(crate) fn remove_ifb(netlink: &mut Netlink, device: Option<Link>, runtime: &RuntimeDir) -> Result<bool> {
     let Some(device) = device else { return Ok(false) };
     ifb::delete(netlink, &device)?;
@@ -129,15 +129,15 @@ pub fn attach_xdp(program: &mut Program, link: &Link) -> Result<Attachment> {
 }
 
 /// Removes whatever a daemon on this hook put there that does not end with its process: a clsact
-/// filter, a clsact qdisc that it added and nobody else uses, its shaper and its detour. Says whether any was.
+/// filter, a clsact qdisc that it added and nobody else uses, its shaper and its ifb device. Says whether any was.
 pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &RuntimeDir) -> Result<bool> {
     let mut found = hook == Hook::Egress && shaper::remove(netlink, link.index)?;
     if hook == Hook::Xdp {
         return Ok(found);
     }
     if hook == Hook::Ingress {
-        found |= ifb::undivert(netlink, link)?;
         let device = ifb::find(netlink, link)?;
+        found |= ifb::undivert(netlink, link)?;
         found |= remove_ifb(netlink, device, runtime)?;
     }
     let marker = runtime.clsact_marker(link.index);

@@ -3,12 +3,12 @@
 
 use super::{
     link::{InterfaceName, Link},
-    netlink::{Netlink, attribute, attribute_list, unless_absent},
+    netlink::{Netlink, attribute, attribute_as, attribute_list, unless_absent},
     qdisc::{self, Handle},
 };
 use anyhow::{Context, Result, anyhow};
 use bytemuck::bytes_of;
-use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::{
     RouteNetlinkMessage,
     link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
@@ -18,6 +18,8 @@ use std::io;
 
 /// The device's group marks it as ours, so it can be removed after a crash with no record of it.
 const OUR_GROUP: u32 = 0xa9a0;
+/// A device's address is this, and then the index of its interface.
+const ADDRESS_PREFIX: [u8; 2] = [0x02, 0xa9];
 /// Late, so that other people's filters see the packets first. It marks the filter as ours, too.
 const PRIORITY: u16 = 0xfa9a;
 /// A lowered MTU does not keep larger frames from arriving.
@@ -26,7 +28,7 @@ const LEAST_MTU: u32 = 1500;
 const TCA_U32_SEL: u16 = 5;
 const TCA_U32_ACT: u16 = 7;
 const TCA_ACT_KIND: u16 = 1;
-const TCA_ACT_OPTIONS: u16 = 2 | netlink_packet_core::NLA_F_NESTED;
+const TCA_ACT_OPTIONS: u16 = 2;
 const TCA_MIRRED_PARMS: u16 = 2;
 const TC_U32_TERMINAL: u8 = 1;
 const TC_ACT_STOLEN: u32 = 4;
@@ -45,41 +47,70 @@ fn name_for(link: &InterfaceName) -> Result<InterfaceName> {
 }
 
 /// The device, with the frames of the interface whose packets it carries.
-fn carrying(device: Link, link: &Link) -> Link {
+pub fn carrying(device: Link, link: &Link) -> Link {
     Link { mtu: link.mtu.max(LEAST_MTU), header_bytes: link.header_bytes, ..device }
 }
 
 /// Makes the device for `link`. Nothing goes through it before `divert`.
 pub fn create(netlink: &mut Netlink, link: &Link) -> Result<Link> {
-    let (name, mut request) = (name_for(&link.name)?, LinkMessage::default());
+    let mut name = name_for(&link.name)?;
+    // The interface that had this name before may still have its device.
+    if all(netlink)?.iter().any(|device| device.link.name == name) {
+        name = format!("aqm.{}", link.index).parse().map_err(|cause: String| anyhow!(cause))?;
+    }
+    let mut request = LinkMessage::default();
     (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
     request.attributes = vec![
         LinkAttribute::IfName(name.to_string()),
         LinkAttribute::Group(OUR_GROUP),
+        LinkAttribute::Address([&ADDRESS_PREFIX[..], &link.index.to_be_bytes()].concat()),
         LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
     ];
     (netlink.change(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE | NLM_F_EXCL))
         .with_context(|| format!("cannot make the device {name}; try `modprobe ifb`"))?;
-    find(netlink, link)?.with_context(|| format!("{name} was deleted at once"))
+    let device = Link::by_name(netlink, &name)?.with_context(|| format!("{name} was deleted at once"))?;
+    Ok(carrying(device, link))
 }
 
-/// Our device for an interface of this name.
-pub fn find_by_name(netlink: &mut Netlink, link: &InterfaceName) -> Result<Option<Link>> {
-    let (name, mut request) = (name_for(link)?, LinkMessage::default());
-    request.attributes.push(LinkAttribute::IfName(name.to_string()));
-    let answer =
-        unless_absent(netlink.get(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?.flatten();
-    let group = |body: &[u8]| {
-        attribute(body.get(size_of::<libc::ifinfomsg>()..)?, libc::IFLA_GROUP).map(<[u8]>::to_vec)
-    };
-    if answer.and_then(|body| group(&body)).is_none_or(|group| group != OUR_GROUP.to_ne_bytes()) {
-        return Ok(None);
+/// A device of ours, and the interface whose downloads it is for, if that is still there.
+pub struct Device {
+    pub link: Link,
+    pub owner: Option<Link>,
+}
+
+impl Device {
+    pub fn was_made_for(&self, name: &InterfaceName) -> bool {
+        name_for(name).is_ok_and(|own| own == self.link.name)
     }
-    Ok(Link::by_name(netlink, &name)?)
 }
 
-pub fn find(netlink: &mut Netlink, link: &Link) -> Result<Option<Link>> {
-    Ok(find_by_name(netlink, &link.name)?.map(|device| carrying(device, link)))
+/// Our devices in this namespace. Names change, so they are known by their group and their address.
+pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Device>> {
+    let (links, mut devices) = (Link::all(netlink)?, Vec::new());
+    for (link, details) in
+        links.iter().filter(|(_, details)| details.group == OUR_GROUP && details.kind == "ifb")
+    {
+        let index = details.address.strip_prefix(&ADDRESS_PREFIX).and_then(|rest| rest.try_into().ok());
+        let mut candidates = links.iter().map(|(candidate, _)| candidate);
+        let owner = match index.map(u32::from_be_bytes) {
+            Some(index) => candidates.find(|candidate| candidate.index == index),
+            // Release 0.1.1 gave its devices no address, so only the filter tells.
+            None => {
+                candidates.find(|candidate| target(netlink, candidate).is_ok_and(|to| to == Some(link.index)))
+            }
+        };
+        devices.push(Device { link: link.clone(), owner: owner.cloned() });
+    }
+    Ok(devices)
+}
+
+/// Our device for this interface.
+pub fn find(netlink: &mut Netlink, link: &Link) -> io::Result<Option<Link>> {
+    let is_owner = |owner: &Link| owner.index == link.index;
+    Ok(all(netlink)?
+        .into_iter()
+        .find(|device| device.owner.as_ref().is_some_and(is_owner))
+        .map(|device| device.link))
 }
 
 pub fn delete(netlink: &mut Netlink, device: &Link) -> io::Result<()> {
@@ -101,7 +132,8 @@ pub fn divert(netlink: &mut Netlink, link: &Link, device: &Link) -> Result<()> {
     let redirect: [u32; 7] = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, device.index];
     let selector: [u8; 16] = std::array::from_fn(|index| if index == 0 { TC_U32_TERMINAL } else { 0 });
     let parameters = attribute_list(&[(TCA_MIRRED_PARMS, bytes_of(&redirect))]);
-    let action = attribute_list(&[(TCA_ACT_KIND, b"mirred\0"), (TCA_ACT_OPTIONS, &parameters)]);
+    let action =
+        attribute_list(&[(TCA_ACT_KIND, b"mirred\0"), (TCA_ACT_OPTIONS | NLA_F_NESTED, &parameters)]);
     let options =
         attribute_list(&[(TCA_U32_SEL, &selector), (TCA_U32_ACT, &attribute_list(&[(1, &action)]))]);
     let mut request = filter(link);
@@ -109,6 +141,16 @@ pub fn divert(netlink: &mut Netlink, link: &Link, device: &Link) -> Result<()> {
     (netlink.change(RouteNetlinkMessage::NewTrafficFilter(request), NLM_F_CREATE | NLM_F_EXCL)).with_context(
         || format!("cannot redirect downloads to {}; try `modprobe -a cls_u32 act_mirred`", device.name),
     )
+}
+
+/// The index of the device to which our filter sends what arrives on `link`.
+pub fn target(netlink: &mut Netlink, link: &Link) -> io::Result<Option<u32>> {
+    let filters = qdisc::filters(netlink, link.index, Handle::CLSACT_FILTERS[0])?;
+    let mut ours = filters.iter().filter(|filter| filter.priority == PRIORITY && filter.kind == "u32");
+    Ok(ours.find_map(|filter| {
+        let action = attribute(attribute(&filter.options, TCA_U32_ACT)?, 1)?;
+        attribute_as::<[u32; 7]>(attribute(action, TCA_ACT_OPTIONS)?, TCA_MIRRED_PARMS).map(|[.., to]| to)
+    }))
 }
 
 pub fn is_diverted(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {

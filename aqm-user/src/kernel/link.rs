@@ -1,6 +1,6 @@
 //! Network interfaces.
 
-use super::netlink::{Netlink, attribute, attribute_as, unless_absent};
+use super::netlink::{Netlink, attribute, attribute_as, attribute_text, unless_absent};
 use anyhow::{Context, Result};
 use netlink_packet_route::{
     RouteNetlinkMessage,
@@ -64,6 +64,25 @@ pub(crate) struct Activity {
     pub queue_length: u32,
 }
 
+/// What kind of device an interface is, and how it stands to others.
+#[derive(Clone, Debug)]
+pub(crate) struct Details {
+    pub kind: String,
+    pub group: u32,
+    pub address: Vec<u8>,
+}
+
+impl Details {
+    fn parse(attributes: &[u8]) -> Self {
+        let info = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
+        Self {
+            kind: attribute_text(info, libc::IFLA_INFO_KIND),
+            group: attribute_as(attributes, libc::IFLA_GROUP).unwrap_or(0),
+            address: attribute(attributes, libc::IFLA_ADDRESS).unwrap_or_default().into(),
+        }
+    }
+}
+
 impl Link {
     pub fn by_name(netlink: &mut Netlink, name: &InterfaceName) -> io::Result<Option<Self>> {
         let mut request = LinkMessage::default();
@@ -87,25 +106,33 @@ impl Link {
         })
     }
 
-    /// Reads only the attributes that we use: a full parse fails on those that a newer kernel extends.
+    pub(crate) fn all(netlink: &mut Netlink) -> io::Result<Vec<(Self, Details)>> {
+        let bodies = netlink.dump(&RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
+        bodies.iter().map(|body| Ok((Self::parse(body)?.0, Details::parse(&body[HEADER_BYTES..])))).collect()
+    }
+
     fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<(Self, Activity)>> {
         let answer = unless_absent(netlink.get(RouteNetlinkMessage::GetLink(request), 0), &[libc::ENODEV])?;
-        let Some(body) = answer.flatten() else { return Ok(None) };
-        let header = LinkHeader::parse(&body).map_err(io::Error::other)?;
+        answer.flatten().map(|body| Self::parse(&body)).transpose()
+    }
+
+    /// Reads only the attributes that we use: a full parse fails on those that a newer kernel extends.
+    fn parse(body: &[u8]) -> io::Result<(Self, Activity)> {
+        let header = LinkHeader::parse(body).map_err(io::Error::other)?;
         let attributes = &body[HEADER_BYTES..];
-        let name = String::from_utf8_lossy(attribute(attributes, libc::IFLA_IFNAME).unwrap_or_default());
+
         let is_ethernet = matches!(header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback);
         let [_, _, received_bytes, sent_bytes]: [u64; 4] =
             attribute_as(attributes, libc::IFLA_STATS64).unwrap_or_default();
         let queue_length = attribute_as(attributes, libc::IFLA_TXQLEN).unwrap_or(0);
         let link = Self {
             index: header.index,
-            name: InterfaceName(name.trim_end_matches('\0').into()),
+            name: InterfaceName(attribute_text(attributes, libc::IFLA_IFNAME)),
             mtu: attribute_as(attributes, libc::IFLA_MTU).unwrap_or(1500),
             is_up: header.flags.contains(LinkFlags::Up),
             header_bytes: if is_ethernet { 14 } else { 0 },
         };
-        Ok(Some((link, Activity { received_bytes, sent_bytes, queue_length })))
+        Ok((link, Activity { received_bytes, sent_bytes, queue_length }))
     }
 
     /// Runs `add`, which adds a qdisc, and puts the txqueuelen back: the kernel turns one of 0 into 1000.

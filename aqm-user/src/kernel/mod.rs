@@ -9,6 +9,7 @@ mod hooks;
 pub mod htb;
 pub(crate) mod ifb;
 pub(crate) mod lanes;
+pub(crate) mod leftovers;
 pub mod link;
 pub mod netlink;
 pub(crate) mod ping;

@@ -154,6 +154,11 @@ pub fn attribute(list: &[u8], kind: u16) -> Option<&[u8]> {
     nla.into_inner().get(NLA_HEADER_SIZE..length)
 }
 
+/// The string in attribute `kind`; empty if there is none.
+pub(super) fn attribute_text(list: &[u8], kind: u16) -> String {
+    String::from_utf8_lossy(attribute(list, kind).unwrap_or_default()).trim_end_matches('\0').into()
+}
+
 /// The struct or number at the start of attribute `kind`. Newer kernels may have appended to it.
 pub fn attribute_as<T: bytemuck::Pod>(list: &[u8], kind: u16) -> Option<T> {
     attribute(list, kind)?.get(..size_of::<T>()).map(bytemuck::pod_read_unaligned)

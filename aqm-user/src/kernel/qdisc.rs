@@ -1,6 +1,6 @@
 //! Reading, adding and deleting qdiscs, classes and filters.
 
-use super::netlink::{Netlink, attribute, attribute_as, unless_absent};
+use super::netlink::{Netlink, attribute, attribute_as, attribute_text, unless_absent};
 use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_ECHO};
 use netlink_packet_route::{
     RouteNetlinkMessage,
@@ -83,7 +83,7 @@ impl Node {
             attribute_as(part(libc::TCA_STATS2), TCA_STATS_QUEUE).unwrap_or_default();
         let sent_bytes: u64 = bytemuck::cast([bytes_first, bytes_second]);
         Ok(Self {
-            kind: String::from_utf8_lossy(part(libc::TCA_KIND)).trim_end_matches('\0').into(),
+            kind: attribute_text(&body[HEADER_BYTES..], libc::TCA_KIND),
             handle: Handle(header.handle.into()),
             parent: Handle(header.parent.into()),
             options: part(libc::TCA_OPTIONS).into(),
@@ -138,6 +138,7 @@ pub fn has_filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Res
 pub(crate) struct Filter {
     pub kind: String,
     pub priority: u16,
+    pub options: Vec<u8>,
     pub handle: Handle,
 }
 
@@ -146,12 +147,12 @@ pub(crate) fn filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::
     let request = RouteNetlinkMessage::GetTrafficFilter(message(index, parent, Handle::NONE));
     let mut filters: Vec<Filter> = Vec::new();
     for body in netlink.dump(&request)? {
-        let (header, Node { kind, handle, .. }) =
+        let (header, Node { kind, handle, options, .. }) =
             (TcHeader::parse(&body).map_err(io::Error::other)?, Node::parse(&body)?);
         let chain: u32 = attribute_as(&body[HEADER_BYTES..], TCA_CHAIN).unwrap_or(0);
         // An entry without a handle only opens the list of its priority.
         if chain == 0 && handle != Handle::NONE {
-            filters.push(Filter { kind, priority: (header.info >> 16) as u16, handle });
+            filters.push(Filter { kind, priority: (header.info >> 16) as u16, options, handle });
         }
     }
     Ok(filters)

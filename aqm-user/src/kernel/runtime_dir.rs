@@ -95,6 +95,17 @@ impl RuntimeDir {
         Ok(directory)
     }
 
+    /// Where a daemon's files are while another daemon still has the name of its interface.
+    pub(crate) fn by_process(&self, hook: Hook) -> PathBuf {
+        self.path.join(format!("{}-{hook}+{}", self.namespace, std::process::id()))
+    }
+
+    /// Whether a live process has claimed `stem`.
+    pub(crate) fn is_claimed(&self, stem: &Path) -> io::Result<bool> {
+        let _turn = self.take_turn()?;
+        Ok(File::open(stem.with_extension("lock")).is_ok_and(|file| file.try_lock().is_err()))
+    }
+
     /// Locks `stem`; `None` if a live process has it. Files of dead ones, in any namespace, are cleared.
     pub fn claim(&self, stem: PathBuf) -> io::Result<Option<Claim>> {
         let _turn = self.take_turn()?;

@@ -74,6 +74,23 @@ impl Rig {
         Running::start(&self.near, self.command(&format!("attach {arguments}")))
     }
 
+    pub fn attach_line(&self, arguments: &str) -> Running {
+        let running = self.attach(arguments);
+        eventually("both directions run", || running.log().matches("attached to").count() == 2);
+        running
+    }
+
+    #[track_caller]
+    pub fn assert_both_ways(&self) {
+        let (near, far) = self.sockets();
+        far.connect(near.local_addr().unwrap()).unwrap();
+        near.set_read_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
+        eventually("a download gets through", || {
+            far.send(&[0; 1400]).is_ok() && near.recv(&mut [0; 1500]).is_ok()
+        });
+        self.assert_traffic_flows();
+    }
+
     /// A UDP socket in `near`, and the one in `far` that it is connected to.
     pub fn sockets(&self) -> (UdpSocket, UdpSocket) {
         let far = self.far.within(|| Ok(UdpSocket::bind((FAR, 0))?)).unwrap();

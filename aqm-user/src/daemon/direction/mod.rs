@@ -10,7 +10,7 @@ pub use remote::Remote;
 
 use super::{
     assignment::Assignment,
-    interface::{Interface, claim::claim_name},
+    interface::{Interface, claim::follow_name},
     protocol::Status,
     rate::{RateControl, Traffic},
     sink::Sink,
@@ -203,14 +203,10 @@ impl ControlLoop {
         if let Some(interface) = &mut self.interface {
             if let Some((link, activity)) = Link::with_activity(&mut self.netlink, interface.link.index)? {
                 if link.name != self.name {
-                    let claim = claim_name(&self.runtime, &link.name, self.assignment.hook)?;
-                    std::fs::rename(
-                        self.claim.stem.with_extension("sock"),
-                        claim.stem.with_extension("sock"),
-                    )?;
                     self.outputs.log.line(format!("{} is now called {}", self.name, link.name));
-                    (self.name, self.claim) = (link.name.clone(), claim);
+                    self.name = link.name.clone();
                 }
+                follow_name(&mut self.claim, &self.runtime, &self.name, self.assignment.hook)?;
                 if interface.follow(link)? {
                     if interface.keep_attached(&mut self.program, activity)? {
                         self.outputs
@@ -221,7 +217,7 @@ impl ControlLoop {
                 }
                 self.outputs
                     .log
-                    .line(format!("the detour for downloads of {} has changed; making it anew", self.name));
+                    .line(format!("the path for downloads of {} has changed; making it anew", self.name));
             } else {
                 self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
             }

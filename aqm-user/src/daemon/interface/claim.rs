@@ -18,7 +18,7 @@ pub fn claim(name: &InterfaceName, hook: Hook, may_wait: bool) -> Result<(Interf
     Ok((name, claim))
 }
 
-pub fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<Claim> {
+fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<Claim> {
     let stem = runtime.by_name(name, hook);
     runtime.claim(stem.clone())?.with_context(|| {
         format!(
@@ -27,4 +27,20 @@ pub fn claim_name(runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Res
             runtime_dir::holder(&stem)
         )
     })
+}
+
+/// Moves a daemon's claim and socket to the present name of its interface. The old name is given up first,
+/// so that two daemons whose interfaces swap names do not wait for each other.
+pub fn follow_name(claim: &mut Claim, runtime: &RuntimeDir, name: &InterfaceName, hook: Hook) -> Result<()> {
+    for stem in [runtime.by_name(name, hook), runtime.by_process(hook)] {
+        if claim.stem == stem {
+            break;
+        }
+        if let Some(next) = runtime.claim(stem)? {
+            std::fs::rename(claim.stem.with_extension("sock"), next.stem.with_extension("sock"))?;
+            *claim = next;
+            break;
+        }
+    }
+    Ok(())
 }

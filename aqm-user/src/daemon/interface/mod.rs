@@ -12,6 +12,7 @@ use crate::{
         bottleneck::{Bottleneck, Queue, Wishes},
         ethtool, ifb,
         lanes::Lanes,
+        leftovers,
         link::{Activity, Link},
         netlink::Netlink,
         program::Program,
@@ -33,7 +34,7 @@ pub struct Interface {
     pub attachment: HookKeeper,
     pub reader: QueueReader,
     pub hook: Hook,
-    /// Where the program and the queue are: the link and its hook, or the egress of a detour's device.
+    /// Where the program and the queue are: the link and its hook, or the egress of an ifb device.
     site: (Link, Hook),
     /// Why downloads have a virtual queue, although a real one was wanted.
     ifb_trouble: Option<String>,
@@ -63,9 +64,12 @@ impl Interface {
             format!("a daemon is attached to {} under its former name; detach it first", link.name)
         })?;
         let bottleneck = Bottleneck::survey(&mut netlink, &link, *hook, tuning)?;
-        attachment::restore(&mut netlink, &link, *hook, runtime)
+        // Also on the other hooks: a shaper that nobody manages must not outlast a new start.
+        (attachment::restore(&mut netlink, &link, *hook, runtime))
+            .and_then(|_| leftovers::clear(&mut netlink, &link, runtime))
+            .and_then(|_| leftovers::remove_orphans(&mut netlink, runtime))
             .context("cannot clear what a killed daemon left")?;
-        // From here on, a failure drops the interface, which restores the interface.
+        // From here on, a failure drops this, which restores the interface.
         let mut interface = Self {
             site: (link.clone(), *hook),
             speed: ethtool::speed(&link.name),
@@ -105,7 +109,7 @@ impl Interface {
         self.site.1 != self.hook
     }
 
-    /// Takes note of the link as it is now. False if the detour is broken, so that the interface must be opened anew.
+    /// Takes note of the link as it is now. False if the path of downloads is broken, and must be made anew.
     pub fn follow(&mut self, link: Link) -> Result<bool> {
         if link != self.link {
             self.speed = ethtool::speed(&link.name);
@@ -115,11 +119,9 @@ impl Interface {
             self.site.0 = self.link.clone();
             return Ok(true);
         }
-        let device = ifb::find(&mut self.netlink, &self.link)?;
-        let Some(device) = device.filter(|device| device.is_up && device.index == self.site.0.index) else {
-            return Ok(false);
-        };
-        self.site.0 = device;
+        let device = Link::by_index(&mut self.netlink, self.site.0.index)?;
+        let Some(device) = device.filter(|device| device.is_up) else { return Ok(false) };
+        self.site.0 = ifb::carrying(device, &self.link);
         Ok(ifb::is_diverted(&mut self.netlink, &self.link)?)
     }
 
