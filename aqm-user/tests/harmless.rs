@@ -209,3 +209,20 @@ fn thousands_of_htb_classes_cost_little() {
     let share = (running.cpu_seconds() - before) / 60.0;
     assert!(share > 0.0 && share < 0.02, "{share}");
 }
+
+#[test]
+fn flowtables_keep_working_and_those_that_go_round_us_are_named() {
+    let rig = rig();
+    rig.ip("link add link eth0 name eth0.2 up type vlan id 2");
+    let (plain, stacked) = (rig.attach("eth0 --download 5mbit"), rig.attach("eth0.2 --upload 5mbit"));
+    support::rig::nft(
+        &rig.near,
+        "table inet f { flowtable fast { hook ingress priority 0; devices = { eth0 }; }; }",
+    );
+    plain.await_log("only a virtual queue: a real one would skip the flowtable `f fast`");
+    stacked.await_log("`f fast` can take traffic round eth0.2");
+    assert!(
+        stacked.status().warnings.concat().contains("flow offloading")
+            && rig.ip("link show type ifb").is_empty()
+    );
+}

@@ -5,7 +5,9 @@ use crate::{
     kernel::{
         Hook, attachment,
         bottleneck::{Bottleneck, Queue},
-        ethtool, leftovers,
+        ethtool,
+        firewall::{Firewall, Route},
+        leftovers,
         link::{InterfaceName, Link},
         netlink::Netlink,
         privileges,
@@ -21,7 +23,7 @@ use anyhow::{Result, ensure};
 use std::{fs, io::Write};
 
 /// Qdiscs that manage their queue themselves.
-const AQM_QDISCS: [&str; 7] = ["fq_codel", "codel", "cake", "pie", "fq_pie", "red", "dualpi2"];
+const AQM_QDISCS: [&str; 8] = ["fq_codel", "codel", "cake", "cake_mq", "pie", "fq_pie", "red", "dualpi2"];
 
 enum Finding {
     Fine(String),
@@ -174,6 +176,15 @@ fn of_link(link: &Link) -> Result<Vec<(&'static str, Finding)>> {
     // Without root, the daemons' locks cannot be seen.
     let abandoned = leftovers::warnings(&mut netlink, link).unwrap_or_default();
     findings.extend(abandoned.into_iter().map(|warning| ("leftovers", Advice(warning))));
+    if let Ok(firewall) = Firewall::read(&mut netlink, link) {
+        let route = match firewall.route(link) {
+            Route::Filter => Fine("nothing stands between downloads and a real queue".into()),
+            Route::Chain(reason) => Advice(format!("downloads will pass a table of aqm's, since {reason}")),
+            Route::None(reason) => Advice(format!("downloads can have only a virtual queue: {reason}")),
+        };
+        let warnings = firewall.warnings(link).into_iter().map(Advice);
+        findings.extend(std::iter::once(route).chain(warnings).map(|finding| ("firewall", finding)));
+    }
     if AQM_QDISCS.contains(&kind.as_str()) && !root.is_default() {
         findings.push((
             "qdisc",

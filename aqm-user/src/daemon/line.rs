@@ -14,16 +14,20 @@ use super::{
 };
 use crate::{
     config::Options,
-    kernel::{Hook, link::InterfaceName, program::Program},
+    kernel::{Hook, link::InterfaceName, nftables, program::Program},
     tuning::Tuning,
 };
 use anyhow::{Context, Result, anyhow};
 use prometheus_client::metrics::histogram::Histogram;
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 use tokio::{
+    io::{Interest, unix::AsyncFd},
     sync::{mpsc, oneshot, watch},
     task::JoinSet,
 };
+
+/// A firewall that keeps changing its sets must not keep us reading it.
+const BETWEEN_FIREWALL_READS: Duration = Duration::from_millis(20);
 
 struct Direction {
     assignment: Assignment,
@@ -109,6 +113,8 @@ impl Line {
             (metrics::delay_histogram(), self.record.clone().filter(|_| self.directions.0.is_empty()));
         let outputs =
             Outputs { log: self.log.clone(), record, delays: delays.clone(), config: self.config.clone() };
+        // Before the firewall is first read, so that no change is missed. A kernel without nftables has none.
+        let changes = nftables::subscribe().ok();
         let (remote, ended) =
             ControlLoop::start(claim, assignment.clone(), self.options.clsact, program, outputs)?;
 
@@ -121,6 +127,10 @@ impl Line {
             life,
         };
         tasks.spawn(server::serve(listener, services));
+        if let Some(changes) = changes {
+            let following = follow_firewall(changes, remote.clone());
+            tasks.spawn(async move { drop(following.await) });
+        }
         if self.options.trace {
             let printing = tracer.print_to(self.output.clone());
             tasks.spawn(async move { drop(printing.await) });
@@ -190,5 +200,19 @@ impl Line {
         self.manage(assignment::switched(&self.assignments(), hook, change, is_for_line)).await?;
         let index = self.position(hook).context("the daemon is exiting")?;
         self.directions.0[index].remote.status().await
+    }
+}
+
+/// A new rule may need downloads to take another route, which must not wait for the next look.
+async fn follow_firewall(changes: netlink_sys::Socket, remote: Remote) -> Result<()> {
+    // SAFETY: the socket owns its descriptor and keeps it open for as long as it lives.
+    let changes = unsafe { AsyncFd::register_with_interest(changes, Interest::READABLE) }
+        .map_err(std::io::Error::from)?;
+    loop {
+        let mut ready = changes.readable().await?;
+        // What changed does not matter, nor that the socket has overflowed.
+        while ready.try_io(|socket| socket.get_ref().recv(&mut &mut [0_u8; 1][..], 0)).is_ok() {}
+        remote.firewall_changed().await?;
+        tokio::time::sleep(BETWEEN_FIREWALL_READS).await;
     }
 }

@@ -112,7 +112,12 @@ impl Bottleneck {
                 let queue =
                     Queue::OurShaper { wanted: our_shaper(shaping, link, &wishes), is_installed: is_ours };
                 // Somebody may have changed its rate since we installed it.
-                found(queue, Shaping::of_qdisc(&root).unwrap_or(shaping), "our own shaper".into())
+                let ours = found(queue, Shaping::of_qdisc(&root).unwrap_or(shaping), "our own shaper".into());
+                let offloaded = root.is_in_hardware.then(|| {
+                    let name = &link.name;
+                    format!("the driver has moved the shaper into hardware, where its queue is not managed; run `ethtool -K {name} hw-tc-offload off`")
+                });
+                Self { warnings: offloaded.into_iter().collect(), ..ours }
             } else {
                 found(
                     Queue::Virtual,

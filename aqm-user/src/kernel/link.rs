@@ -70,13 +70,24 @@ pub(crate) struct Details {
     pub kind: String,
     pub group: u32,
     pub address: Vec<u8>,
+    /// The indices of the device that it is stacked on, and of the bridge or bond that it is a port of.
+    pub parent: Option<u32>,
+    pub master: Option<u32>,
+    pub is_ppp: bool,
 }
 
 impl Details {
-    fn parse(attributes: &[u8]) -> Self {
+    fn parse(body: &[u8]) -> Self {
+        let attributes = &body[HEADER_BYTES..];
         let info = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
+        let kind = attribute_text(info, libc::IFLA_INFO_KIND);
+        // A veth names its peer there, and a device from another namespace an index of that one.
+        let is_stacked = kind != "veth" && attribute(attributes, libc::IFLA_LINK_NETNSID).is_none();
         Self {
-            kind: attribute_text(info, libc::IFLA_INFO_KIND),
+            kind,
+            parent: attribute_as(attributes, libc::IFLA_LINK).filter(|_| is_stacked),
+            master: attribute_as(attributes, libc::IFLA_MASTER),
+            is_ppp: LinkHeader::parse(body).is_ok_and(|header| header.link_layer_type == LinkLayerType::Ppp),
             group: attribute_as(attributes, libc::IFLA_GROUP).unwrap_or(0),
             address: attribute(attributes, libc::IFLA_ADDRESS).unwrap_or_default().into(),
         }
@@ -108,7 +119,7 @@ impl Link {
 
     pub(crate) fn all(netlink: &mut Netlink) -> io::Result<Vec<(Self, Details)>> {
         let bodies = netlink.dump(&RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
-        bodies.iter().map(|body| Ok((Self::parse(body)?.0, Details::parse(&body[HEADER_BYTES..])))).collect()
+        bodies.iter().map(|body| Ok((Self::parse(body)?.0, Details::parse(body)))).collect()
     }
 
     fn get(netlink: &mut Netlink, request: LinkMessage) -> io::Result<Option<(Self, Activity)>> {

@@ -24,6 +24,45 @@ impl NetlinkDeserializable for Body {
     }
 }
 
+/// A request to one of netfilter's subsystems.
+#[derive(Clone)]
+pub(super) struct Netfilter {
+    pub kind: u16,
+    pub family: libc::c_int,
+    /// The subsystem that a batch is for; otherwise zero.
+    pub resource: u16,
+    pub attributes: Vec<u8>,
+}
+
+impl Netfilter {
+    /// `struct nfgenmsg`.
+    const HEADER_BYTES: usize = 4;
+
+    pub fn new(kind: u16, family: libc::c_int, attributes: &[(u16, &[u8])]) -> Self {
+        Self { kind, family, resource: 0, attributes: attribute_list(attributes) }
+    }
+
+    pub fn attributes_of(answer: &[u8]) -> &[u8] {
+        answer.get(Self::HEADER_BYTES..).unwrap_or_default()
+    }
+}
+
+impl NetlinkSerializable for Netfilter {
+    fn message_type(&self) -> u16 {
+        self.kind
+    }
+
+    fn buffer_len(&self) -> usize {
+        Self::HEADER_BYTES + self.attributes.len()
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        buffer.copy_from_slice(
+            &[&[self.family as u8, 0][..], &self.resource.to_be_bytes(), &self.attributes].concat(),
+        );
+    }
+}
+
 /// A socket that stays with the network namespace in which it was opened.
 pub struct Netlink {
     socket: Socket,
@@ -55,22 +94,43 @@ impl Netlink {
 
     /// A whole dump. One during which its subject changed is repeated.
     pub fn dump(&mut self, message: &RouteNetlinkMessage) -> io::Result<Vec<Vec<u8>>> {
+        self.dump_any(message)
+    }
+
+    pub(super) fn dump_any(
+        &mut self,
+        message: &(impl NetlinkSerializable + Clone),
+    ) -> io::Result<Vec<Vec<u8>>> {
         for _ in 0..DUMP_ATTEMPTS {
             if let (bodies, false) = self.exchange(message.clone(), NLM_F_DUMP)? {
                 return Ok(bodies);
             }
         }
-        Err(io::Error::other("the qdiscs kept changing while they were read; try again"))
+        Err(io::Error::other("the kernel's settings kept changing while they were read; try again"))
     }
 
     /// Makes all the changes in one system call, so that no signal can end us half way. The kernel
     /// goes on after one that fails, and the first failure is returned.
-    pub(super) fn change_all(&mut self, changes: Vec<(RouteNetlinkMessage, u16)>) -> io::Result<()> {
+    pub(super) fn change_all(&mut self, changes: Vec<(impl NetlinkSerializable, u16)>) -> io::Result<()> {
         let (first, count) = (self.sequence, changes.len() as u32);
         let bytes: Vec<u8> =
             changes.into_iter().flat_map(|(message, flags)| self.frame(message, flags | NLM_F_ACK)).collect();
         self.socket.send(&bytes, 0)?;
-        (1..=count).try_for_each(|step| self.answers(first.wrapping_add(step), NLM_F_ACK).map(drop))
+        (1..=count).try_for_each(|step| self.answers(Some(first.wrapping_add(step)), NLM_F_ACK).map(drop))
+    }
+
+    /// Makes the changes as one transaction of nftables.
+    pub(super) fn transact(&mut self, changes: Vec<(Netfilter, u16)>) -> io::Result<()> {
+        let bound = |kind: libc::c_int| Netfilter {
+            resource: libc::NFNL_SUBSYS_NFTABLES as u16,
+            ..Netfilter::new(kind as u16, libc::AF_UNSPEC, &[])
+        };
+        let mut bytes = self.frame(bound(libc::NFNL_MSG_BATCH_BEGIN), 0);
+        changes.into_iter().for_each(|(message, flags)| bytes.extend(self.frame(message, flags)));
+        bytes.extend(self.frame(bound(libc::NFNL_MSG_BATCH_END), 0));
+        self.socket.send(&bytes, 0)?;
+        // Nothing asked for an acknowledgement, so only a failure is answered.
+        self.answers(None, NLM_F_ACK).map(drop)
     }
 
     fn frame(&mut self, message: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
@@ -93,10 +153,10 @@ impl Netlink {
     ) -> io::Result<(Vec<Vec<u8>>, bool)> {
         let bytes = self.frame(message, flags);
         self.socket.send(&bytes, 0)?;
-        self.answers(self.sequence, flags)
+        self.answers(Some(self.sequence), flags)
     }
 
-    fn answers(&mut self, sequence: u32, flags: u16) -> io::Result<(Vec<Vec<u8>>, bool)> {
+    fn answers(&mut self, sequence: Option<u32>, flags: u16) -> io::Result<(Vec<Vec<u8>>, bool)> {
         let (mut bodies, mut interrupted) = (Vec::new(), false);
         loop {
             self.buffer.clear();
@@ -112,7 +172,7 @@ impl Netlink {
                 let answer = NetlinkMessage::<Body>::deserialize(rest).map_err(io::Error::other)?;
                 rest = rest.get((answer.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
                 // What is left of a request that failed half way.
-                if answer.header.sequence_number != sequence {
+                if sequence.is_some_and(|sequence| answer.header.sequence_number != sequence) {
                     continue;
                 }
                 interrupted |= answer.header.flags & NLM_F_DUMP_INTR != 0;
@@ -147,16 +207,26 @@ pub(super) fn attribute_list(attributes: &[(u16, &[u8])]) -> Vec<u8> {
     bytes
 }
 
+/// The kind and the value of each attribute in a list.
+pub(super) fn attributes(list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    NlasIterator::new(list).map_while(Result::ok).filter_map(|nla| {
+        let (kind, length) = (nla.kind(), usize::from(nla.length()));
+        Some((kind, nla.into_inner().get(NLA_HEADER_SIZE..length)?))
+    })
+}
+
 /// The value of attribute `kind` in a list of attributes.
 pub fn attribute(list: &[u8], kind: u16) -> Option<&[u8]> {
-    let nla = NlasIterator::new(list).map_while(Result::ok).find(|nla| nla.kind() == kind)?;
-    let length = usize::from(nla.length());
-    nla.into_inner().get(NLA_HEADER_SIZE..length)
+    attributes(list).find_map(|(found, value)| (found == kind).then_some(value))
 }
 
 /// The string in attribute `kind`; empty if there is none.
 pub(super) fn attribute_text(list: &[u8], kind: u16) -> String {
-    String::from_utf8_lossy(attribute(list, kind).unwrap_or_default()).trim_end_matches('\0').into()
+    text(attribute(list, kind).unwrap_or_default())
+}
+
+pub(super) fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value).trim_end_matches('\0').into()
 }
 
 /// The struct or number at the start of attribute `kind`. Newer kernels may have appended to it.

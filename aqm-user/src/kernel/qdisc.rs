@@ -14,8 +14,10 @@ const HEADER_BYTES: usize = 20;
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
 const TCA_CHAIN: u16 = 11;
+const TCA_HW_OFFLOAD: u16 = 12;
 const TIMED_KINDS: [&str; 5] = ["fq", "netem", "etf", "taprio", "plug"];
-const CHILDLESS_KINDS: [&str; 7] = ["noop", "noqueue", "pfifo", "bfifo", "pfifo_fast", "fq_codel", "cake"];
+const CHILDLESS_KINDS: [&str; 8] =
+    ["noop", "noqueue", "pfifo", "bfifo", "pfifo_fast", "fq_codel", "cake", "cake_mq"];
 
 /// The `major:minor` of a qdisc or class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,6 +62,8 @@ pub struct Node {
     /// The kind's own list of attributes.
     pub options: Vec<u8>,
     pub stats: Stats,
+    /// The driver has moved its queue into the hardware.
+    pub is_in_hardware: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,6 +91,7 @@ impl Node {
             handle: Handle(header.handle.into()),
             parent: Handle(header.parent.into()),
             options: part(libc::TCA_OPTIONS).into(),
+            is_in_hardware: part(TCA_HW_OFFLOAD) == [1],
             stats: Stats { sent_bytes, sent_packets, backlog_bytes, backlog_packets, drops },
         })
     }

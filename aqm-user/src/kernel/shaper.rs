@@ -109,8 +109,9 @@ impl Shaping {
         match node.kind.as_str() {
             "tbf" => attribute_as(&node.options, TCA_TBF_PARMS)
                 .map(|spec| Self::from_spec(spec, attribute_as(&node.options, TCA_TBF_RATE64))),
-            "cake" => (attribute_as::<u64>(&node.options, TCA_CAKE_BASE_RATE64).filter(|rate| *rate > 0))
-                .map(|rate| Self::plain(Rate::from_bytes_per_second(rate as f64))),
+            "cake" | "cake_mq" => (attribute_as::<u64>(&node.options, TCA_CAKE_BASE_RATE64)
+                .filter(|rate| *rate > 0))
+            .map(|rate| Self::plain(Rate::from_bytes_per_second(rate as f64))),
             _ => None,
         }
     }
@@ -169,4 +170,11 @@ pub fn is_ours(root: &Node) -> bool {
 /// Removes our shaper, if it is there, and the kernel puts its default back. Says whether it was.
 pub fn remove(netlink: &mut Netlink, index: u32) -> io::Result<bool> {
     Ok(is_ours(&qdisc::root(netlink, index)?) && qdisc::delete(netlink, index, Handle::ROOT, OUR_HANDLE)?)
+}
+
+#[test]
+fn cake_on_many_queues_has_a_rate_too() {
+    let options = super::netlink::attribute_list(&[(TCA_CAKE_BASE_RATE64, &1_000_000_u64.to_ne_bytes())]);
+    let node = Node { kind: "cake_mq".into(), options, ..Node::default() };
+    assert_eq!(Shaping::of_qdisc(&node), Some(Shaping::plain(Rate(8e6))));
 }

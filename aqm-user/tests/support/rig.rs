@@ -118,6 +118,11 @@ impl Rig {
     }
 }
 
+#[track_caller]
+pub fn nft(namespace: &Namespace, rules: &str) -> String {
+    Ran::of(namespace.command("nft").arg(rules)).ok()
+}
+
 /// A daemon that has started.
 pub struct Running {
     pub process: Process,

@@ -75,6 +75,8 @@ pub struct ControlLoop {
     trouble: Option<String>,
     /// Why we were not signalling at the last tick, for whatever reason.
     reported: Option<String>,
+    /// Those of `hazards` that the log has.
+    logged_hazards: Vec<String>,
     /// Why the metrics are not being served.
     metrics_trouble: Option<String>,
     rate: RateControl,
@@ -113,6 +115,7 @@ impl ControlLoop {
             outputs,
             trouble: None,
             reported: None,
+            logged_hazards: Vec::new(),
             metrics_trouble: None,
             rate: RateControl::default(),
             queue_drops: 0,
@@ -181,6 +184,9 @@ impl ControlLoop {
                 self.controller.restart();
             }
             self.reported = cause;
+        }
+        if must_look {
+            self.log_new_hazards();
         }
     }
 

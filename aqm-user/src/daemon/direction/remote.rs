@@ -3,10 +3,11 @@
 use super::ControlLoop;
 use crate::daemon::{
     assignment::Assignment,
+    interface::Interface,
     protocol::{Status, Usage},
 };
 use anyhow::{Context, Result};
-use std::sync::mpsc;
+use std::{sync::mpsc, time::Instant};
 use tokio::sync::oneshot;
 
 /// `None` stops the loop.
@@ -41,6 +42,17 @@ impl Remote {
 
     pub async fn retune(&self, assignment: Assignment) -> Result<Status> {
         self.call(|control| control.retune(assignment)).await
+    }
+
+    /// Has the interface looked at now, and returns once that is done.
+    pub async fn firewall_changed(&self) -> Result<()> {
+        self.call(|control| {
+            control.interface.iter_mut().for_each(Interface::forget_firewall);
+            control.next_look = Instant::now();
+            control.tick_or_fail_open();
+            Ok(())
+        })
+        .await
     }
 
     pub fn report_metrics_trouble(&self, trouble: Option<String>) {

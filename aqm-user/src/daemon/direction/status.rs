@@ -14,7 +14,20 @@ use crate::{
 use anyhow::Result;
 
 impl ControlLoop {
-    pub(super) fn announce(&self, event: &str) -> Result<Status> {
+    /// The warnings that can come up at any time, and that nobody would think of looking for.
+    fn hazards(&self) -> Vec<String> {
+        self.interface.iter().flat_map(Interface::hazards).chain(self.rate.warning()).collect()
+    }
+
+    pub(super) fn log_new_hazards(&mut self) {
+        let hazards = self.hazards();
+        for hazard in hazards.iter().filter(|hazard| !self.logged_hazards.contains(hazard)) {
+            self.outputs.log.line(format!("warning: {hazard}"));
+        }
+        self.logged_hazards = hazards;
+    }
+
+    pub(super) fn announce(&mut self, event: &str) -> Result<Status> {
         let status = self.status()?;
         let Status { interface, hook, mechanism, bottleneck, scheme, target_ms, .. } = &status;
         let capacity = Rate(status.capacity_bps).rounded();
@@ -25,6 +38,7 @@ impl ControlLoop {
             status.constants_in_words(),
         ));
         status.warnings.iter().for_each(|warning| self.outputs.log.line(format!("warning: {warning}")));
+        self.logged_hazards = self.hazards();
         Ok(status)
     }
 
@@ -98,7 +112,7 @@ impl ControlLoop {
             warnings: (self.cause_to_stand_aside().into_iter())
                 .chain(self.metrics_trouble.clone())
                 .chain(interface.map(|interface| interface.warnings(tuning)).unwrap_or_default())
-                .chain(self.rate.warning())
+                .chain(self.hazards())
                 .chain(broken)
                 .collect(),
         })

@@ -10,11 +10,14 @@ use crate::{
     kernel::{
         self, Hook, attachment,
         bottleneck::{Bottleneck, Queue, Wishes},
-        ethtool, ifb,
+        ethtool,
+        firewall::{Firewall, Route},
+        ifb,
         lanes::Lanes,
         leftovers,
         link::{Activity, Link},
         netlink::Netlink,
+        nftables::Forwarding,
         program::Program,
         qdisc,
         runtime_dir::{Claim, RuntimeDir},
@@ -23,7 +26,7 @@ use crate::{
     tuning::{Isolate, Tuning},
     units::{Rate, Seconds},
 };
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use aqm_common::{fixed::Ticks, maps::Counters, queue::QueueModel};
 use hook::{HookKeeper, Totals};
 use queue::{Period, QueueReader, Reading};
@@ -36,6 +39,11 @@ pub struct Interface {
     pub hook: Hook,
     /// Where the program and the queue are: the link and its hook, or the egress of an ifb device.
     site: (Link, Hook),
+    /// `None` once it may have changed.
+    firewall: Option<Firewall>,
+    /// Present if downloads are to have a real queue.
+    route: Option<Route>,
+    forwarding: Option<Forwarding>,
     /// Why downloads have a virtual queue, although a real one was wanted.
     ifb_trouble: Option<String>,
     /// Asked only when the link changes, since some drivers take long to answer.
@@ -69,9 +77,13 @@ impl Interface {
             .and_then(|_| leftovers::clear(&mut netlink, &link, runtime))
             .and_then(|_| leftovers::remove_orphans(&mut netlink, runtime))
             .context("cannot clear what a killed daemon left")?;
+        let firewall = Firewall::read(&mut netlink, &link).context("cannot read the firewall")?;
         // From here on, a failure drops this, which restores the interface.
         let mut interface = Self {
             site: (link.clone(), *hook),
+            route: assignment.wants_ifb.then(|| firewall.route(&link)),
+            firewall: Some(firewall),
+            forwarding: None,
             speed: ethtool::speed(&link.name),
             link,
             bottleneck,
@@ -86,8 +98,8 @@ impl Interface {
             lanes: Lanes::default(),
             _claim: claim,
         };
-        if assignment.wants_ifb
-            && let Err(error) = interface.make_ifb()
+        if let Some(route) = interface.route.clone()
+            && let Err(error) = interface.make_ifb(&route)
         {
             interface.restore()?;
             interface.ifb_trouble = Some(format!("downloads have only a virtual queue: {error:#}"));
@@ -100,9 +112,24 @@ impl Interface {
         Ok(interface)
     }
 
-    fn make_ifb(&mut self) -> Result<()> {
+    fn make_ifb(&mut self, route: &Route) -> Result<()> {
+        if let Route::None(reason) = route {
+            bail!("{reason}");
+        }
         self.site = (ifb::create(&mut self.netlink, &self.link)?, Hook::Egress);
-        attachment::divert(&mut self.netlink, &self.link, &self.site.0, &self.runtime)
+        let Route::Chain(reason) = route else {
+            return attachment::divert(&mut self.netlink, &self.link, &self.site.0, &self.runtime);
+        };
+        let forwarding = Forwarding::start(&self.link, &self.site.0).with_context(|| {
+            format!("{reason}, and nftables cannot forward them to a real one; try `modprobe nft_fwd_netdev`")
+        })?;
+        self.forwarding = Some(forwarding);
+        Ok(())
+    }
+
+    /// The firewall is read again at the next look.
+    pub fn forget_firewall(&mut self) {
+        self.firewall = None;
     }
 
     pub fn has_ifb(&self) -> bool {
@@ -111,10 +138,18 @@ impl Interface {
 
     /// Takes note of the link as it is now. False if the path of downloads is broken, and must be made anew.
     pub fn follow(&mut self, link: Link) -> Result<bool> {
+        // Newer kernels tie a chain to the name.
+        let has_lost_chain = link.name != self.link.name && self.forwarding.is_some();
         if link != self.link {
-            self.speed = ethtool::speed(&link.name);
+            (self.speed, self.firewall) = (ethtool::speed(&link.name), None);
         }
         self.link = link;
+        let firewall =
+            self.firewall.take().map_or_else(|| Firewall::read(&mut self.netlink, &self.link), Ok)?;
+        let route = self.firewall.insert(firewall).route(&self.link);
+        if has_lost_chain || self.route.as_ref().is_some_and(|taken| *taken != route) {
+            return Ok(false);
+        }
         if !self.has_ifb() {
             self.site.0 = self.link.clone();
             return Ok(true);
@@ -122,7 +157,7 @@ impl Interface {
         let device = Link::by_index(&mut self.netlink, self.site.0.index)?;
         let Some(device) = device.filter(|device| device.is_up) else { return Ok(false) };
         self.site.0 = ifb::carrying(device, &self.link);
-        Ok(ifb::is_diverted(&mut self.netlink, &self.link)?)
+        Ok(self.forwarding.is_some() || ifb::is_diverted(&mut self.netlink, &self.link)?)
     }
 
     /// Shapes to this rate from now on; with `None`, to the tuning's.
@@ -241,7 +276,12 @@ impl Interface {
             .collect()
     }
 
+    pub fn hazards(&self) -> Vec<String> {
+        self.firewall.as_ref().map(|firewall| firewall.warnings(&self.link)).unwrap_or_default()
+    }
+
     pub fn restore(&mut self) -> Result<()> {
+        self.forwarding = None;
         self.attachment.leave();
         // The name may have changed since we last looked, and a deleted interface needs nothing.
         if let Some(link) = Link::by_index(&mut self.netlink, self.link.index)? {

@@ -1,0 +1,107 @@
+//! Attaching changes nothing that the firewall does.
+
+mod support;
+
+use aqm_user::lab::namespace::Namespace;
+use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
+use std::{net::UdpSocket, time::Duration};
+use support::{
+    eventually,
+    rig::{FAR, NEAR, Rig, Running, nft},
+};
+
+fn drop_port_7(family: &str, priority: i32) -> String {
+    format!(
+        "table {family} f {{ chain i {{ type filter hook ingress device eth0 priority {priority}; udp dport 7 drop; }}; }}"
+    )
+}
+
+/// Whether packets for port 7 arrive. Those for port 9 must, and a queue keeps the two in order.
+fn port_7_is_open(rig: &Rig) -> bool {
+    let [seven, nine] = [7, 9].map(|port| rig.near.within(|| Ok(UdpSocket::bind((NEAR, port))?)).unwrap());
+    let sender = rig.far.within(|| Ok(UdpSocket::bind((FAR, 0))?)).unwrap();
+    nine.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    seven.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    eventually("port 9 is open", || {
+        [7, 9].iter().all(|port| sender.send_to(&[0; 100], (NEAR, *port)).is_ok())
+            && nine.recv(&mut [0]).is_ok()
+    });
+    seven.recv(&mut [0]).is_ok()
+}
+
+#[track_caller]
+fn assert_has_real_queue(rig: &Rig, running: &Running) {
+    eventually("downloads pass a real queue", || {
+        let before = running.status().passed;
+        port_7_is_open(rig);
+        let status = running.status();
+        status.passed > before && status.bottleneck == "our own shaper"
+    });
+}
+
+#[test]
+fn ingress_rules_hold_whether_they_come_before_us_or_after() {
+    for (family, is_first) in [("netdev", true), ("inet", true), ("netdev", false), ("inet", false)] {
+        let rig = Rig::new();
+        is_first.then(|| nft(&rig.near, &drop_port_7(family, 500)));
+        let mut running = rig.attach("eth0 --download 20mbit");
+        if !is_first {
+            assert!(port_7_is_open(&rig) && nft(&rig.near, "list ruleset").is_empty());
+            nft(&rig.near, &drop_port_7(family, 500));
+            running.await_log("making it anew");
+        }
+        assert_has_real_queue(&rig, &running);
+        assert!(!port_7_is_open(&rig), "{family}");
+
+        nft(&rig.near, &format!("flush ruleset; {}", drop_port_7(family, -500)));
+        assert_has_real_queue(&rig, &running);
+        assert!(!port_7_is_open(&rig), "{family}, reloaded");
+        running.end(Some(if is_first { SIGKILL } else { SIGTERM }));
+        eventually("our table has gone", || !nft(&rig.near, "list ruleset").contains("aqm"));
+        assert!(!port_7_is_open(&rig));
+    }
+}
+
+#[test]
+fn where_nothing_can_follow_the_rules_the_queue_is_virtual_and_says_why() {
+    let rig = Rig::new();
+    nft(&rig.near, &drop_port_7("netdev", i32::MAX));
+    let running = rig.attach("eth0 --download 20mbit");
+    assert!(
+        running.status().warnings.concat().contains("virtual queue: nothing can run after the chain `f i`")
+    );
+    assert!(!port_7_is_open(&rig));
+    nft(&rig.near, "flush ruleset");
+    assert_has_real_queue(&rig, &running);
+}
+
+#[test]
+fn a_bridge_that_calls_netfilter_still_masquerades() {
+    let (rig, host) = (Rig::new(), Namespace::new().unwrap());
+    rig.ip(&format!(
+        "link add br-lan up type bridge\naddress add 198.18.1.1/24 dev br-lan\n\
+         link add port up master br-lan type veth peer name eth0 netns {}",
+        host.path()
+    ));
+    host.batch(
+        "ip",
+        "link set eth0 up\naddress add 198.18.1.2/24 dev eth0\nroute add default via 198.18.1.1",
+    )
+    .unwrap();
+    rig.near.configure(&[("ipv4/ip_forward", "1"), ("bridge/bridge-nf-call-iptables", "1")]).unwrap();
+    nft(&rig.near, "table ip nat { chain out { type nat hook postrouting priority 100; masquerade; }; }");
+    let running = rig.attach("br-lan --download 5mbit");
+
+    let server = rig.far.within(|| Ok(UdpSocket::bind((FAR, 9))?)).unwrap();
+    let client = host.within(|| Ok(UdpSocket::bind("198.18.1.2:0")?)).unwrap();
+    [&server, &client]
+        .iter()
+        .for_each(|socket| socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap());
+    eventually("the server answers the router's address", || {
+        client.send_to(&[0], (FAR, 9)).unwrap();
+        let Ok((_, from)) = server.recv_from(&mut [0]) else { return false };
+        assert_eq!(from.ip().to_string(), NEAR);
+        server.send_to(&[0], from).is_ok() && client.recv(&mut [0]).is_ok()
+    });
+    assert!(running.status().bottleneck == "our own shaper" && running.status().passed > 0);
+}
