@@ -105,3 +105,25 @@ fn a_bridge_that_calls_netfilter_still_masquerades() {
     });
     assert!(running.status().bottleneck == "our own shaper" && running.status().passed > 0);
 }
+
+#[test]
+fn hosts_behind_nat_are_told_apart_in_any_zone() {
+    let rig = Rig::new();
+    nft(
+        &rig.near,
+        "table ip t { chain raw { type filter hook output priority raw; \
+        ip saddr 198.19.0.1 ct zone set 5; ip saddr 198.19.0.2 ct zone set 6; ip saddr 198.19.0.3 ct original zone set 7; }; \
+        chain out { type nat hook postrouting priority 100; masquerade; }; }",
+    );
+    let hosts = ["198.19.0.1", "198.19.0.2", "198.19.0.3", "198.19.0.4"];
+    let sockets = hosts.map(|host| {
+        rig.ip(&format!("address add {host}/32 dev lo"));
+        rig.near.within(|| Ok(UdpSocket::bind((host, 0))?)).unwrap()
+    });
+    let running = rig.attach("eth0 --upload 10mbit");
+    eventually("each is listed", || {
+        sockets.iter().for_each(|socket| drop(socket.send_to(&[0; 900], (FAR, 9))));
+        let listed = running.daemon.flows().unwrap().unwrap_or_default().hosts;
+        hosts.iter().all(|host| listed.iter().any(|usage| usage.host == *host))
+    });
+}

@@ -118,13 +118,13 @@ impl Default for Isolator {
 }
 
 impl Isolator {
-    /// Scans the accounts if that is due. `host_of` says whose a flow is.
+    /// Scans the accounts if that is due. `host_of` says whose a flow is, once it can.
     pub fn update(
         &mut self,
         accounts: &Accounts,
         elapsed: Seconds,
         setting: &Setting,
-        mut host_of: impl FnMut(&Endpoints) -> IpAddr,
+        mut host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
     ) {
         self.since_scan.0 += elapsed.0;
         let interval = INTERVAL.0 + INTERVAL_PER_FLOW.0 * self.known_flows as f64;
@@ -135,7 +135,7 @@ impl Isolator {
         self.read(accounts, elapsed, setting);
         let unplaced = self.flows.iter_mut().flatten().filter(|flow| flow.lacks_host());
         for flow in unplaced.take(LOOKUPS_PER_SCAN) {
-            flow.host = flow.endpoints.as_ref().map(&mut host_of);
+            flow.host = flow.endpoints.as_ref().and_then(&mut host_of);
         }
 
         let judged = self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(setting));

@@ -1,14 +1,25 @@
 //! Asks connection tracking which host is behind a flow that this machine has translated.
 
-use super::netlink::{Netlink, attribute, attribute_as, attribute_list};
-use netlink_packet_core::{NLA_F_NESTED, NLM_F_ACK, NetlinkSerializable};
+use super::netlink::{Netfilter, Netlink, attribute, attribute_as, attribute_list};
+use aqm_common::packet::{TCP, UDP};
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_ACK};
 use netlink_sys::protocols::NETLINK_NETFILTER;
-use std::net::{IpAddr, SocketAddr};
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::{Duration, Instant},
+};
+
+/// A search for a zone walks the whole table, and each known zone costs a question.
+const BETWEEN_SEARCHES: Duration = Duration::from_millis(250);
+const MOST_ZONES: usize = 16;
 
 /// `IPCTNL_MSG_CT_GET` of `NFNL_SUBSYS_CTNETLINK`.
 const GET: u16 = 0x101;
-/// `struct nfgenmsg`.
-const HEADER_BYTES: usize = 4;
+const CTA_ZONE: u16 = 18;
+const CTA_FILTER: u16 = 25;
+/// The protocol and both ports. Some kernels compare IPv6 addresses wrongly in a filter.
+const FILTER_BY_PORTS: u32 = 0b11_1000;
+const CTA_TUPLE_ZONE: u16 = 3;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
 const CTA_TUPLE_IP: u16 = 1;
@@ -20,34 +31,50 @@ const CTA_PROTO_NUM: u16 = 1;
 const CTA_PROTO_SRC_PORT: u16 = 2;
 const CTA_PROTO_DST_PORT: u16 = 3;
 
-struct Request(Vec<u8>);
+#[derive(Default)]
+pub struct Conntrack {
+    netlink: Option<Netlink>,
+    /// The zones in which flows have been found, the latest first; as on the wire.
+    zones: Vec<u16>,
+    last_search: Option<Instant>,
+}
 
-impl NetlinkSerializable for Request {
-    fn message_type(&self) -> u16 {
-        GET
-    }
-
-    fn buffer_len(&self) -> usize {
-        self.0.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.copy_from_slice(&self.0);
+impl Conntrack {
+    /// The address behind `local`, for a flow as it is on the WAN side; its own if the flow is not tracked.
+    /// `None` if that cannot be said yet.
+    pub fn host_behind(&mut self, protocol: u8, local: SocketAddr, remote: SocketAddr) -> Option<IpAddr> {
+        // Asking would load the modules on a machine that does not use them.
+        if self.netlink.is_none() && is_in_use() {
+            (self.netlink, self.zones) = (Netlink::speaking(NETLINK_NETFILTER).ok(), vec![0]);
+        }
+        let Some(netlink) = &mut self.netlink else { return Some(local.ip()) };
+        let flow = Tuple::arriving(protocol, local, remote);
+        let mut found = flow.find(netlink, &self.zones);
+        if found.is_none() && [TCP, UDP].contains(&protocol) {
+            if self.last_search.is_some_and(|last| last.elapsed() < BETWEEN_SEARCHES) {
+                return None;
+            }
+            self.last_search = Some(Instant::now());
+            let zones = flow.likely_zones(netlink);
+            found = flow.find(netlink, &zones);
+        }
+        let Some((zone, host)) = found else { return Some(local.ip()) };
+        self.zones.retain(|known| *known != zone);
+        self.zones.insert(0, zone);
+        self.zones.truncate(MOST_ZONES);
+        Some(host)
     }
 }
 
-#[derive(Default)]
-pub struct Conntrack(Option<Netlink>);
+/// Whoever opened a connection, what arrives from outside is one of its two tuples.
+struct Tuple {
+    remote: IpAddr,
+    family: libc::c_int,
+    attributes: Vec<u8>,
+}
 
-impl Conntrack {
-    /// The address behind `local`, for a flow as it is on the WAN side. `None` if it is not tracked.
-    pub fn host_behind(&mut self, protocol: u8, local: SocketAddr, remote: SocketAddr) -> Option<IpAddr> {
-        // Asking would load the modules on a machine that does not use them.
-        if self.0.is_none() && is_in_use() {
-            self.0 = Netlink::speaking(NETLINK_NETFILTER).ok();
-        }
-        let netlink = self.0.as_mut()?;
-        // Whoever opened the connection, what arrives from outside is one of its two tuples.
+impl Tuple {
+    fn arriving(protocol: u8, local: SocketAddr, remote: SocketAddr) -> Self {
         let (family, source) =
             if local.is_ipv4() { (libc::AF_INET, CTA_IP_V4_SRC) } else { (libc::AF_INET6, CTA_IP_V6_SRC) };
         let addresses = attribute_list(&[(source, &octets(remote.ip())), (source + 1, &octets(local.ip()))]);
@@ -56,26 +83,48 @@ impl Conntrack {
             (CTA_PROTO_SRC_PORT, &remote.port().to_be_bytes()),
             (CTA_PROTO_DST_PORT, &local.port().to_be_bytes()),
         ]);
-        let tuple = attribute_list(&[
+        let attributes = attribute_list(&[
             (CTA_TUPLE_IP | NLA_F_NESTED, &addresses),
             (CTA_TUPLE_PROTO | NLA_F_NESTED, &ports),
         ]);
-        let request =
-            [&[family as u8, 0, 0, 0][..], &attribute_list(&[(CTA_TUPLE_ORIG | NLA_F_NESTED, &tuple)])]
-                .concat();
-        // The answer claims to be one of many, so only an acknowledgement ends it.
-        let answer = netlink.exchange(Request(request), NLM_F_ACK).ok()?.0.pop()?;
+        Self { remote: remote.ip(), family, attributes }
+    }
 
-        // The other tuple starts at the host.
-        let sender = |kind: u16| -> Option<IpAddr> {
-            let addresses = attribute(attribute(answer.get(HEADER_BYTES..)?, kind)?, CTA_TUPLE_IP)?;
-            let short = attribute_as::<[u8; 4]>(addresses, CTA_IP_V4_SRC).map(IpAddr::from);
-            short.or_else(|| attribute_as::<[u8; 16]>(addresses, CTA_IP_V6_SRC).map(IpAddr::from))
-        };
-        [CTA_TUPLE_ORIG, CTA_TUPLE_REPLY]
-            .into_iter()
-            .filter_map(sender)
-            .find(|address| *address != remote.ip())
+    /// The first of these zones that has the connection, and the host at which its other tuple starts.
+    fn find(&self, netlink: &mut Netlink, zones: &[u16]) -> Option<(u16, IpAddr)> {
+        zones.iter().find_map(|zone| {
+            let parts =
+                [(CTA_TUPLE_ORIG | NLA_F_NESTED, &self.attributes[..]), (CTA_ZONE, &zone.to_ne_bytes())];
+            // A kernel without zones refuses to be told even the default one.
+            let request = Netfilter::new(GET, self.family, &parts[..if *zone == 0 { 1 } else { 2 }]);
+            // The answer claims to be one of many, so only an acknowledgement ends it.
+            let answer = netlink.exchange(request, NLM_F_ACK).ok()?.0.pop()?;
+            let sender = |kind: u16| -> Option<IpAddr> {
+                let addresses = attribute(attribute(Netfilter::attributes_of(&answer), kind)?, CTA_TUPLE_IP)?;
+                let short = attribute_as::<[u8; 4]>(addresses, CTA_IP_V4_SRC).map(IpAddr::from);
+                short.or_else(|| attribute_as::<[u8; 16]>(addresses, CTA_IP_V6_SRC).map(IpAddr::from))
+            };
+            let mut senders = [CTA_TUPLE_ORIG, CTA_TUPLE_REPLY].into_iter().filter_map(sender);
+            senders.find(|address| *address != self.remote).map(|host| (*zone, host))
+        })
+    }
+
+    /// The zones of connections with these ports.
+    fn likely_zones(&self, netlink: &mut Netlink) -> Vec<u16> {
+        let mut zones: Vec<u16> = Vec::new();
+        // A filter's flags for each tuple have that tuple's number.
+        for tuple in [CTA_TUPLE_REPLY, CTA_TUPLE_ORIG] {
+            let filter = attribute_list(&[(tuple, &FILTER_BY_PORTS.to_ne_bytes())]);
+            let parts = [(tuple | NLA_F_NESTED, &self.attributes[..]), (CTA_FILTER | NLA_F_NESTED, &filter)];
+            for answer in netlink.dump_any(&Netfilter::new(GET, self.family, &parts)).unwrap_or_default() {
+                let list = Netfilter::attributes_of(&answer);
+                let of_one_way = || attribute_as(attribute(list, tuple)?, CTA_TUPLE_ZONE);
+                zones.push(attribute_as(list, CTA_ZONE).or_else(of_one_way).unwrap_or(0));
+            }
+        }
+        zones.sort_unstable();
+        zones.dedup();
+        zones
     }
 }
 

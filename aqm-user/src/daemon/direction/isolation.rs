@@ -52,7 +52,7 @@ impl HostIsolation {
         self.isolator.update(accounts, elapsed, setting, |&Endpoints { protocol, source, destination }| {
             let (local, remote) =
                 if position.is_download { (destination, source) } else { (source, destination) };
-            self.conntrack.host_behind(protocol, local, remote).unwrap_or(local.ip())
+            self.conntrack.host_behind(protocol, local, remote)
         });
         let counts_drops = position.is_download && position.queue_is_virtual && setting.mode != Isolate::Off;
         Some(Accounting { rules: self.isolator.rules(setting), counts_drops })
