@@ -197,6 +197,16 @@ impl Tuning {
         })
     }
 
+    pub(crate) fn framing(&self) -> Framing {
+        let preset = Framing::of(&self.framing);
+        let coding = match (self.atm, self.ptm) {
+            (true, _) => Coding::Atm,
+            (_, true) => Coding::Ptm,
+            _ => preset.coding,
+        };
+        Framing { overhead: self.overhead.or(preset.overhead), mpu: self.mpu.or(preset.mpu), coding }
+    }
+
     pub fn period(&self) -> Seconds {
         self.period.unwrap_or(Seconds(0.01))
     }
@@ -227,15 +237,8 @@ fn first_rate(text: &str) -> Result<Rate, String> {
 
 impl From<&Tuning> for Wishes {
     fn from(tuning: &Tuning) -> Self {
-        let (Tuning { rate, target, class, .. }, preset) = (tuning.clone(), Framing::of(&tuning.framing));
-        let coding = match (tuning.atm, tuning.ptm) {
-            (true, _) => Coding::Atm,
-            (_, true) => Coding::Ptm,
-            _ => preset.coding,
-        };
-        let framing =
-            Framing { overhead: tuning.overhead.or(preset.overhead), mpu: tuning.mpu.or(preset.mpu), coding };
-        Self { rate, is_rate_changing: !tuning.auto.is_off(), target, framing, class }
+        let Tuning { rate, target, class, .. } = *tuning;
+        Self { rate, is_rate_changing: !tuning.auto.is_off(), target, framing: tuning.framing(), class }
     }
 }
 

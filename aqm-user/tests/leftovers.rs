@@ -2,8 +2,12 @@
 
 mod support;
 
-use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
-use support::{eventually, rig::Rig};
+use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
+use std::fs;
+use support::{
+    eventually,
+    rig::{Rig, Running},
+};
 
 const LINE: &str = "eth0 --upload 9mbit --download 2mbit";
 
@@ -63,4 +67,53 @@ fn two_interfaces_swap_their_names() {
     rig.assert_both_ways();
     assert!(daemons.iter_mut().all(|daemon| daemon.end(Some(SIGTERM)) == Some(0)));
     assert!(rig.ip("link show type ifb").is_empty() && !rig.qdiscs().contains("tbf"));
+}
+
+#[test]
+fn a_low_rate_outlives_neither_a_kill_nor_a_freeze() {
+    let (rig, state) = (Rig::new(), tempfile::tempdir().unwrap());
+    ["up", "down"]
+        .iter()
+        .for_each(|way| fs::write(state.path().join(format!("eth0-{way}.rate")), "200kbit").unwrap());
+    let mut command = rig.command("attach eth0 --upload auto --download auto");
+    command.env("STATE_DIRECTORY", state.path());
+    let running = Running::start(&rig.near, command);
+    let await_shapers = |rate: &str, is_diverted: bool| {
+        eventually(rate, || {
+            rig.qdiscs().matches(rate).count() == 2
+                && rig.tc("filter show dev eth0 ingress").is_empty() != is_diverted
+        });
+    };
+    for signal in [SIGSTOP, SIGKILL] {
+        running.process.signal(SIGCONT);
+        await_shapers("rate 200Kbit", true);
+        running.process.signal(signal);
+        await_shapers("rate 100Gbit", false);
+        rig.assert_both_ways();
+    }
+}
+
+#[test]
+fn a_cut_of_a_fixed_rate_for_downloads_does_not_outlive_the_daemon() {
+    let rig = Rig::new();
+    let mut running = rig.attach("eth0 --download 13mbit --scheme droptail --target 2p");
+    let (near, far) = rig.sockets();
+    eventually("drops are charged to the rate", || {
+        (0..300).for_each(|_| drop(far.send_to(&[0; 1400], near.local_addr().unwrap())));
+        !rig.qdiscs().contains("rate 13Mbit")
+    });
+    running.end(Some(SIGKILL));
+    eventually("the rate is back", || rig.qdiscs().contains("rate 13Mbit"));
+}
+
+#[test]
+fn auto_holds_nothing_back_while_it_has_failed_open() {
+    let rig = Rig::new();
+    rig.tc("qdisc add dev eth0 clsact\nfilter add dev eth0 egress prio 1 u32 match u32 0 0 flowid 1:1");
+    let running = rig.attach("eth0 --upload auto:1mbit..5mbit --clsact");
+    eventually("it stands aside", || {
+        running.status().state == "bypassed" && rig.qdiscs().contains("rate 100Gbit")
+    });
+    rig.tc("filter del dev eth0 egress prio 1");
+    eventually("it shapes again", || rig.qdiscs().contains("rate 5Mbit"));
 }

@@ -3,7 +3,7 @@
 
 use super::{
     link::{InterfaceName, Link},
-    netlink::{Netlink, attribute, attribute_as, attribute_list, unless_absent},
+    netlink::{Netlink, attribute, attribute_as, attribute_list, framed, unless_absent},
     qdisc::{self, Handle},
 };
 use anyhow::{Context, Result, anyhow};
@@ -156,6 +156,11 @@ pub fn target(netlink: &mut Netlink, link: &Link) -> io::Result<Option<u32>> {
 pub fn is_diverted(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {
     let filters = qdisc::filters(netlink, link.index, Handle::CLSACT_FILTERS[0])?;
     Ok(filters.iter().any(|filter| filter.priority == PRIORITY && filter.kind == "u32"))
+}
+
+/// A request that removes our filter, if it is there.
+pub fn undivert_request(link: &Link) -> Vec<u8> {
+    framed(RouteNetlinkMessage::DelTrafficFilter(filter(link)), 0, 0)
 }
 
 /// Says whether there was a filter to remove.

@@ -5,6 +5,7 @@ pub mod bottleneck;
 pub(crate) mod clock;
 pub(crate) mod conntrack;
 pub mod ethtool;
+pub(crate) mod failsafe;
 pub(crate) mod firewall;
 mod hooks;
 pub mod htb;

@@ -135,14 +135,7 @@ impl Netlink {
 
     fn frame(&mut self, message: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut request =
-            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(message));
-        request.header.flags = flags | NLM_F_REQUEST;
-        request.header.sequence_number = self.sequence;
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        bytes
+        framed(message, flags, self.sequence)
     }
 
     /// The bodies, and whether a dump was interrupted.
@@ -196,6 +189,17 @@ impl Netlink {
             }
         }
     }
+}
+
+/// A request as the bytes to send.
+pub(super) fn framed(message: impl NetlinkSerializable, flags: u16, sequence: u32) -> Vec<u8> {
+    let mut request = NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(message));
+    request.header.flags = flags | NLM_F_REQUEST;
+    request.header.sequence_number = sequence;
+    request.finalize();
+    let mut bytes = vec![0; request.buffer_len()];
+    request.serialize(&mut bytes);
+    bytes
 }
 
 /// Attributes as the bytes of a list.

@@ -191,12 +191,21 @@ pub fn set_root(
     kind: &str,
     options: Vec<DefaultNla>,
 ) -> io::Result<()> {
+    netlink.change(root_request(index, handle, kind, options), NLM_F_CREATE)
+}
+
+pub(super) fn root_request(
+    index: u32,
+    handle: Handle,
+    kind: &str,
+    options: Vec<DefaultNla>,
+) -> RouteNetlinkMessage {
     let mut request = message(index, Handle::ROOT, handle);
     request.attributes = vec![
         TcAttribute::Kind(kind.into()),
         TcAttribute::Options(options.into_iter().map(TcOption::Other).collect()),
     ];
-    netlink.change(RouteNetlinkMessage::NewQueueDiscipline(request), NLM_F_CREATE)
+    RouteNetlinkMessage::NewQueueDiscipline(request)
 }
 
 /// Deletes the qdisc under `parent` if it has this handle, and says whether it did.

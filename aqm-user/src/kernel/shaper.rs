@@ -2,7 +2,7 @@
 
 use super::{
     link::Link,
-    netlink::{Netlink, attribute_as},
+    netlink::{Netlink, attribute_as, framed},
     qdisc::{self, Handle, Node},
 };
 use crate::{
@@ -73,7 +73,7 @@ impl Shaping {
         Self { rate, overhead: 0, min_frame: 0, has_cells: false }
     }
 
-    pub(super) fn framed(rate: Rate, Framing { overhead, mpu, coding }: Framing, link: &Link) -> Self {
+    pub(crate) fn framed(rate: Rate, Framing { overhead, mpu, coding }: Framing, link: &Link) -> Self {
         Self {
             rate: if coding == Coding::Ptm { Rate((rate.0 * 64.0 / 65.0).round()) } else { rate },
             // CAKE counts overhead from the IP packet. A token bucket can add to a frame, but not subtract.
@@ -126,7 +126,7 @@ pub struct Shaper {
 }
 
 impl Shaper {
-    pub fn install(&self, netlink: &mut Netlink, link: &Link) -> Result<()> {
+    fn options(&self) -> Vec<DefaultNla> {
         let Shaping { rate, overhead, min_frame, has_cells } = self.shaping;
         let bytes_per_second = rate.bytes_per_second() as u64;
         // The bucket drops every frame that is larger than itself.
@@ -153,9 +153,17 @@ impl Shaper {
             (TCA_TBF_PRATE64, bytes_of(&PEAK_BYTES_PER_SECOND)),
             (TCA_TBF_PBURST, bytes_of(&longest)),
         ];
-        let options = options.map(|(kind, value)| DefaultNla::new(kind, value.into()));
+        options.map(|(kind, value)| DefaultNla::new(kind, value.into())).into()
+    }
+
+    /// A request that gives these settings to our shaper on `link`, and does nothing if that has gone.
+    pub(crate) fn change_request(&self, link: &Link) -> Vec<u8> {
+        framed(qdisc::root_request(link.index, OUR_HANDLE, "tbf", self.options()), 0, 0)
+    }
+
+    pub fn install(&self, netlink: &mut Netlink, link: &Link) -> Result<()> {
         let add = |netlink: &mut Netlink| {
-            Ok(qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", options.into())?)
+            Ok(qdisc::set_root(netlink, link.index, OUR_HANDLE, "tbf", self.options())?)
         };
         link.keeping_queue_length(netlink, add).with_context(|| {
             format!("cannot install a shaper on {}; the kernel needs tbf (`modprobe sch_tbf`)", link.name)

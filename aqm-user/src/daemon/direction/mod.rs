@@ -167,6 +167,7 @@ impl ControlLoop {
     }
 
     fn tick_or_fail_open(&mut self) {
+        self.interface.iter_mut().for_each(Interface::show_life);
         let must_look = Instant::now() >= self.next_look;
         if self.trouble.is_some() && !must_look {
             return;
@@ -177,6 +178,10 @@ impl ControlLoop {
             self.program.publish(&Plan::zeroed());
         }
         let cause = self.cause_to_stand_aside();
+        if let Some(interface) = self.interface.as_mut().filter(|_| cause.is_some()) {
+            // The cause may be that the shaper cannot be changed.
+            let _ = self.rate.let_go(&self.assignment, interface);
+        }
         if cause != self.reported {
             let news = cause.as_ref().map(|cause| format!("warning: passing every packet for now: {cause}"));
             self.outputs.log.line(news.unwrap_or_else(|| format!("managing {} again", self.name)));

@@ -1,6 +1,7 @@
 //! Our hold on one interface, from attaching to restoring it.
 
 pub(super) mod claim;
+mod fallback;
 mod hook;
 mod queue;
 
@@ -28,6 +29,8 @@ use crate::{
 };
 use anyhow::{Context, Result, bail};
 use aqm_common::{fixed::Ticks, maps::Counters, queue::QueueModel};
+use fallback::Fallback;
+pub use fallback::unsteered_rate;
 use hook::{HookKeeper, Totals};
 use queue::{Period, QueueReader, Reading};
 
@@ -54,6 +57,7 @@ pub struct Interface {
     rate: Option<Rate>,
     installed: Option<Shaper>,
     lanes: Lanes,
+    fallback: Fallback,
     _claim: Claim,
 }
 
@@ -96,6 +100,7 @@ impl Interface {
             rate,
             installed: None,
             lanes: Lanes::default(),
+            fallback: Fallback::default(),
             _claim: claim,
         };
         if let Some(route) = interface.route.clone()
@@ -190,6 +195,7 @@ impl Interface {
             Queue::OurShaper { wanted, .. } => Some(wanted),
             _ => None,
         };
+        self.fallback.prepare(wanted, link, &self.link, tuning);
         if wanted != self.installed || matches!(found.queue, Queue::OurShaper { is_installed: false, .. }) {
             match wanted {
                 Some(shaper) => shaper.install(&mut self.netlink, link)?,
@@ -209,6 +215,13 @@ impl Interface {
         }
         self.bottleneck = found;
         Ok(())
+    }
+
+    /// Keeps the failsafe quiet. If that has acted, as it does during a freeze, the shaper is set again.
+    pub fn show_life(&mut self) {
+        if self.fallback.beat() {
+            self.installed = None;
+        }
     }
 
     pub fn has_lanes(&self) -> bool {
@@ -277,11 +290,15 @@ impl Interface {
     }
 
     pub fn hazards(&self) -> Vec<String> {
-        self.firewall.as_ref().map(|firewall| firewall.warnings(&self.link)).unwrap_or_default()
+        self.firewall
+            .iter()
+            .flat_map(|firewall| firewall.warnings(&self.link))
+            .chain(self.fallback.trouble())
+            .collect()
     }
 
     pub fn restore(&mut self) -> Result<()> {
-        self.forwarding = None;
+        (self.fallback, self.forwarding) = (Fallback::default(), None);
         self.attachment.leave();
         // The name may have changed since we last looked, and a deleted interface needs nothing.
         if let Some(link) = Link::by_index(&mut self.netlink, self.link.index)? {

@@ -4,7 +4,10 @@
 mod download;
 mod search;
 
-use super::{assignment::Assignment, interface::Interface};
+use super::{
+    assignment::Assignment,
+    interface::{Interface, unsteered_rate},
+};
 use crate::{
     autorate::{Finder, Load},
     kernel::program::Program,
@@ -73,6 +76,9 @@ impl RateControl {
         interface: &mut Interface,
         Traffic { elapsed, arrivals, sent, young, rtt }: Traffic,
     ) -> Result<()> {
+        if interface.objection().is_some() {
+            return self.let_go(assignment, interface);
+        }
         let tuning = &assignment.tuning;
         let all = 8.0 * if assignment.is_download() { arrivals.bytes() as f64 } else { sent };
         let load = Load { all, data: 8.0 * arrivals.data.bytes as f64 };
@@ -84,6 +90,12 @@ impl RateControl {
         let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb()))
             .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
         interface.shape_to(corrected.or(found), tuning)
+    }
+
+    /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.
+    pub fn let_go(&mut self, assignment: &Assignment, interface: &mut Interface) -> Result<()> {
+        self.correction = DownloadCorrection::default();
+        interface.shape_to(unsteered_rate(&assignment.tuning), &assignment.tuning)
     }
 
     /// The rate of a shaper for downloads as users know it, without the correction.

@@ -1,0 +1,56 @@
+//! What becomes of our shaper when nobody steers it any more.
+
+use crate::{
+    kernel::{
+        failsafe::Failsafe,
+        ifb,
+        link::Link,
+        shaper::{Shaper, Shaping},
+    },
+    tuning::Tuning,
+    units::Rate,
+};
+
+/// A shaper at this rate holds nothing back.
+const UNLIMITED: Rate = Rate(100e9);
+
+/// The rate for a shaper that is left alone. One that was found may be a dip's, so it is not kept.
+pub fn unsteered_rate(tuning: &Tuning) -> Option<Rate> {
+    if tuning.auto.is_off() { tuning.rate } else { Some(UNLIMITED) }
+}
+
+#[derive(Default)]
+pub struct Fallback {
+    failsafe: Option<Failsafe>,
+    trouble: Option<String>,
+}
+
+impl Fallback {
+    /// `shaper` stands on `device`, which is `link` itself unless it is an ifb device.
+    pub fn prepare(&mut self, shaper: Option<Shaper>, device: &Link, link: &Link, tuning: &Tuning) {
+        let has_ifb = device.index != link.index;
+        // A fixed rate for uploads is never cut.
+        let wanted = shaper.zip(unsteered_rate(tuning)).filter(|_| has_ifb || !tuning.auto.is_off());
+        let Some((shaper, rate)) = wanted else { return *self = Self::default() };
+        let shaping = Shaping::framed(rate, tuning.framing(), link);
+        let mut requests = Shaper { shaping, ..shaper }.change_request(device);
+        // With nobody to watch the firewall, the filter would skip any rules that came later.
+        requests.extend(has_ifb.then(|| ifb::undivert_request(link)).unwrap_or_default());
+        let armed = (self.failsafe.take().map_or_else(Failsafe::start, Ok))
+            .and_then(|mut failsafe| failsafe.arm(requests).map(|()| failsafe));
+        self.trouble = (armed.as_ref().err())
+            .map(|error| format!("if the daemon is killed, a low rate may stay until `detach`: cannot start a process ({error})"));
+        self.failsafe = armed.ok();
+    }
+
+    /// Says that the daemon is alive, and returns whether the shaper has been changed behind its back.
+    pub fn beat(&mut self) -> bool {
+        let has_acted = self.failsafe.as_mut().map_or(Ok(false), Failsafe::beat);
+        // The next look starts another.
+        has_acted.inspect_err(|_| self.failsafe = None).unwrap_or(true)
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.clone()
+    }
+}
