@@ -96,7 +96,7 @@ fn a_low_rate_outlives_neither_a_kill_nor_a_freeze() {
 #[test]
 fn a_cut_of_a_fixed_rate_for_downloads_does_not_outlive_the_daemon() {
     let rig = Rig::new();
-    let mut running = rig.attach("eth0 --download 13mbit --scheme droptail --target 2p");
+    let mut running = rig.attach("eth0 --download 13mbit --isolate off");
     let (near, far) = rig.sockets();
     eventually("drops are charged to the rate", || {
         (0..300).for_each(|_| drop(far.send_to(&[0; 1400], near.local_addr().unwrap())));

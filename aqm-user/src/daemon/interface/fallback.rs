@@ -35,7 +35,9 @@ impl Fallback {
         let shaping = Shaping::framed(rate, tuning.framing(), link);
         let mut requests = Shaper { shaping, ..shaper }.change_request(device);
         // With nobody to watch the firewall, the filter would skip any rules that came later.
-        requests.extend(has_ifb.then(|| ifb::undivert_request(link)).unwrap_or_default());
+        if has_ifb {
+            requests.extend(ifb::undivert_request(link));
+        }
         let armed = (self.failsafe.take().map_or_else(Failsafe::start, Ok))
             .and_then(|mut failsafe| failsafe.arm(requests).map(|()| failsafe));
         self.trouble = (armed.as_ref().err())
