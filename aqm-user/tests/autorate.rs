@@ -96,3 +96,28 @@ fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     let share = attach().status().capacity_bps / last;
     assert!((0.95..0.96).contains(&share), "{share} of {last}");
 }
+
+#[test]
+fn a_fixed_rate_that_is_too_high_gets_a_warning_and_a_slow_server_none() {
+    let flows = |more: &str| format!("{{ count = 4, rtt = '30ms', cc = 'cubic', ecn = false, {more} }}");
+    let line = |shape: f64, groups: &[&str]| {
+        format!(
+            "duration = '14s'\nmodem = {{ up = '2mbit', down = '6mbit', shape = {shape} }}\nflows = [{}]{}",
+            groups.iter().map(|more| flows(more)).collect::<Vec<String>>().join(", "),
+            support::experiment::DEFAULT
+        )
+    };
+    let (up, down) = ("direction = 'up'", "direction = 'down'");
+    let far = "direction = 'down', far_rate = '3mbit'";
+    let sources =
+        [line(1.2, &[up, down]), line(1.2, &[down, up]), line(0.95, &[far]), line(0.95, &[far, down])];
+    experiments(sources.each_ref().map(String::as_str), |groups| {
+        for (runs, capacity) in groups.into_iter().zip([Some(2e6), Some(6e6), None, None]) {
+            let status = runs[0].daemon.as_ref().unwrap();
+            let shares =
+                status.suggested_bps.map(|bits| (0.85..1.0).contains(&(bits / capacity.unwrap_or(0.0))));
+            assert_eq!(shares, capacity.map(|_| true), "{status:?}");
+            assert_eq!(status.warnings.concat().contains("more than the line carries"), capacity.is_some());
+        }
+    });
+}

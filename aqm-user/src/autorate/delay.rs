@@ -199,6 +199,11 @@ impl DelayMeter {
         recent.map(|(_, least)| least).min_by(|left, right| left.delay.0.total_cmp(&right.delay.0))
     }
 
+    /// The number of peers that have lately shown anything.
+    pub fn peers(&self, now: f64) -> usize {
+        self.peers.values().filter(|peer| peer.least(now).is_some()).count()
+    }
+
     /// Takes the delays as they are now for those of the empty path.
     pub fn rebase(&mut self) {
         self.peers.clear();

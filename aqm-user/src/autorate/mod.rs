@@ -5,9 +5,11 @@
 mod delay;
 mod finder;
 mod line_rate;
+mod overrate;
 #[cfg(test)]
 mod tests;
 
 pub use delay::{DelayMeter, Trip};
 pub use finder::{Finder, Load};
 pub use line_rate::{AutoRate, Bounds, LineRate};
+pub use overrate::{Observation, Overrate};

@@ -80,8 +80,13 @@ impl Line {
         // watchdog. New ones get their sockets afterwards, so that none looks frozen or half a line is seen.
         let mut loaded: Vec<(&Assignment, Program)> = Vec::new();
         for assignment in wanted.iter().filter(|assignment| self.position(assignment.hook).is_none()) {
-            let hook = assignment.hook;
-            loaded.push((assignment, tokio::task::spawn_blocking(move || Program::load(hook)).await??));
+            let (hook, has_rate) = (assignment.hook, assignment.tuning.rate.is_some());
+            let load = move || -> Result<Program> {
+                let mut program = Program::load(hook)?;
+                has_rate.then(|| program.tap()).transpose()?;
+                Ok(program)
+            };
+            loaded.push((assignment, tokio::task::spawn_blocking(load).await??));
         }
         for assignment in wanted {
             let running = self.position(assignment.hook).map(|index| &mut self.directions.0[index]);

@@ -140,6 +140,16 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
             status.modem_delay_ms.map_or(f64::NAN, |millis| millis / 1e3),
         ),
         ("blind", "1 while auto sees no round trips under load", f64::from(status.blind)),
+        (
+            "rate_too_high",
+            "1 while the fixed rate is more than the line carries",
+            f64::from(status.suggested_bps.is_some()),
+        ),
+        (
+            "suggested_rate_bytes_per_second",
+            "Rate to try in place of one that is too high",
+            status.suggested_bps.map_or(f64::NAN, |bits| bits / 8.0),
+        ),
         ("light_flows", "Flows that are light", status.light_flows as f64),
         ("heavy_flows", "Flows that are heavy and answer signals", status.heavy_flows as f64),
         ("policed_flows", "Flows that are held to their share by drops", status.policed_flows as f64),

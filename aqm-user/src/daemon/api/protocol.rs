@@ -75,6 +75,7 @@ pub struct Status {
     pub line_capacity_bps: Option<f64>,
     pub modem_delay_ms: Option<f64>,
     pub blind: bool,
+    pub suggested_bps: Option<f64>,
     pub arrival_bps: f64,
     pub packet_bytes: f64,
     pub flows: f64,

@@ -245,6 +245,7 @@ impl ControlLoop {
             )?;
             self.controller = Controller::new(&self.assignment.tuning, interface.path())?;
             self.interface = Some(interface);
+            self.rate.forget_interface();
             self.last_busy = Instant::now();
             self.tick()?;
             self.announce("attached to")?;

@@ -16,7 +16,11 @@ use anyhow::Result;
 impl ControlLoop {
     /// The warnings that can come up at any time, and that nobody would think of looking for.
     fn hazards(&self) -> Vec<String> {
-        self.interface.iter().flat_map(Interface::hazards).chain(self.rate.warning()).collect()
+        self.interface
+            .iter()
+            .flat_map(Interface::hazards)
+            .chain(self.rate.warning(&self.assignment))
+            .collect()
     }
 
     pub(super) fn log_new_hazards(&mut self) {
@@ -98,6 +102,7 @@ impl ControlLoop {
             line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
             modem_delay_ms: finder.and_then(|finder| Some(finder.delay?.millis())),
             blind: finder.is_some_and(Finder::is_blind),
+            suggested_bps: self.rate.suggestion().map(|rate| rate.0),
             arrival_bps: traffic.offered_bytes_per_second() * 8.0,
             packet_bytes: estimates.packet_bytes,
             flows: link.flows.middle(),

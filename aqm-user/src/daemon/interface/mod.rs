@@ -224,6 +224,11 @@ impl Interface {
         }
     }
 
+    /// Whether the rate that we are given is the one in force, and not that of somebody's qdisc.
+    pub fn is_at_our_rate(&self) -> bool {
+        matches!(self.bottleneck.queue, Queue::OurShaper { .. } | Queue::Virtual)
+    }
+
     pub fn has_lanes(&self) -> bool {
         self.lanes.exist()
     }

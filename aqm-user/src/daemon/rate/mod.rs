@@ -1,8 +1,10 @@
 //! The rate that a direction is shaped to: the one that was given or found, less the correction for
 //! downloads. Nothing else in the daemon decides it.
 
+mod check;
 mod download;
 mod search;
+mod trips;
 
 use super::{
     assignment::Assignment,
@@ -15,6 +17,7 @@ use crate::{
 };
 use anyhow::Result;
 use aqm_common::maps::Counters;
+use check::Check;
 use download::DownloadCorrection;
 use search::Search;
 use std::path::PathBuf;
@@ -34,6 +37,8 @@ pub struct Traffic {
 pub struct RateControl {
     /// Present while the rate is `auto`.
     search: Option<Search>,
+    /// Present while it is fixed, and ours to keep.
+    check: Option<Check>,
     correction: DownloadCorrection,
 }
 
@@ -86,6 +91,12 @@ impl RateControl {
             search.watch(program, &interface.link, &tuning.probe)?;
             search.update(&program.shared().echoes, load);
         }
+        let fixed = tuning.rate.filter(|_| self.search.is_none() && interface.is_at_our_rate());
+        self.check.take_if(|check| Some(check.verdict.rate) != fixed);
+        if let Some(rate) = fixed {
+            let check = self.check.get_or_insert_with(|| Check::new(rate, assignment.is_download()));
+            check.update(program, &interface.link, load.all);
+        }
         let found = self.found();
         let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb()))
             .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
@@ -104,7 +115,22 @@ impl RateControl {
         interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.correction.share())).round()))
     }
 
-    pub fn warning(&self) -> Option<String> {
-        self.search.as_ref().and_then(Search::warning)
+    /// Sockets stay bound to an interface that has gone, even if it returns with the same index.
+    pub fn forget_interface(&mut self) {
+        self.check = None;
+        self.search.iter_mut().for_each(Search::close);
+    }
+
+    /// The rate to try, if the fixed one is too high for the line.
+    pub fn suggestion(&self) -> Option<Rate> {
+        self.check.as_ref()?.verdict.suggestion()
+    }
+
+    pub fn warning(&self, assignment: &Assignment) -> Option<String> {
+        let too_high = self.suggestion().zip(assignment.tuning.rate).map(|(better, given)| {
+            let way = assignment.hook.towards();
+            format!("{given} is more than the line carries, so {way}loads wait in the modem; try `--{way}load {better}`, or auto")
+        });
+        too_high.or_else(|| self.search.as_ref()?.warning())
     }
 }

@@ -1,16 +1,14 @@
 //! Runs the rate finder for the control loop: reads the tap's echoes, sends the probes, and keeps the
 //! last good rate on disk.
 
+use super::trips::{self, Trips};
 use crate::{
-    autorate::{Bounds, DelayMeter, Finder, Load, Trip},
-    kernel::{self, link::Link, ping::Pinger, program::Program, tap},
+    autorate::{Bounds, DelayMeter, Finder, Load},
+    kernel::{link::Link, ping::Pinger, program::Program},
     units::{Rate, Seconds},
 };
 use anyhow::{Context, Result};
-use aqm_common::{
-    echoes::{Echo, Echoes, RING},
-    fixed::Ticks,
-};
+use aqm_common::echoes::Echoes;
 use std::{net::IpAddr, path::PathBuf};
 
 const STEP: Seconds = Seconds(0.045);
@@ -26,17 +24,12 @@ pub struct Search {
     in_force: Rate,
     /// The interface and the probes that the sockets are for.
     opened_for: Option<(u32, Vec<IpAddr>)>,
-    tap: Option<socket2::Socket>,
+    trips: Option<Trips>,
     pingers: Vec<Pinger>,
-    echoes_read: u64,
     load: Load,
     last_step: f64,
     memory: Option<PathBuf>,
     saved_at: Option<f64>,
-}
-
-fn seconds(ticks: Ticks) -> f64 {
-    Seconds::from(ticks).0
 }
 
 impl Search {
@@ -49,9 +42,9 @@ impl Search {
             finder,
             meter: DelayMeter::new(is_download),
             opened_for: None,
-            tap: None,
+            trips: None,
             pingers: Vec::new(),
-            echoes_read: 0,
+
             load: Load::default(),
             last_step: 0.0,
             memory,
@@ -66,10 +59,14 @@ impl Search {
                 Pinger::new(*address, link).with_context(|| format!("cannot ping {address}; check --probe"))
             };
             self.pingers = probes.iter().map(pinger).collect::<Result<_>>()?;
-            self.tap = Some(tap::open(program, link)?);
+            self.trips = Some(Trips::open(program, link)?);
             self.opened_for = Some((link.index, probes.into()));
         }
         Ok(())
+    }
+
+    pub fn close(&mut self) {
+        (self.opened_for, self.trips, self.pingers) = (None, None, Vec::new());
     }
 
     pub fn rate(&self) -> Rate {
@@ -78,21 +75,15 @@ impl Search {
 
     pub fn update(&mut self, echoes: &Echoes, load: Load) {
         self.load = Load { all: self.load.all + load.all, data: self.load.data + load.data };
-        let (count, now) = (echoes.count.get(), seconds(kernel::now()));
+        let now = trips::now();
         if now - self.last_step < STEP.0 {
             return;
         }
         self.last_step = now;
-        for number in self.echoes_read.max(count.saturating_sub(RING))..count {
-            let Echo { left, arrived, peer, flow, peer_clock, is_prompt } = echoes.get(number);
-            let (left, arrived, peer_clock) =
-                (seconds(left), seconds(arrived), (peer_clock != 0).then_some(peer_clock));
-            // An old one is what the ring held before another CPU had finished writing.
-            if now - arrived < 0.4 {
-                self.meter.add(&Trip { left, arrived, peer, flow, peer_clock, is_prompt: is_prompt != 0 });
-            }
-        }
-        self.echoes_read = count;
+        self.trips
+            .iter_mut()
+            .flat_map(|trips| trips.take(echoes, now))
+            .for_each(|trip| self.meter.add(&trip));
         let reading = self.meter.read(now);
         if self.finder.step(now, std::mem::take(&mut self.load), reading) {
             self.meter.rebase();

@@ -1,0 +1,48 @@
+//! The round trips that the tap has timed.
+
+use crate::{
+    autorate::Trip,
+    kernel::{self, link::Link, program::Program, tap},
+    units::Seconds,
+};
+use anyhow::Result;
+use aqm_common::echoes::{Echo, Echoes, RING};
+
+/// An older echo is what the ring held before another CPU had finished writing.
+const OLDEST: Seconds = Seconds(0.4);
+
+/// The packet path's clock, in seconds.
+pub fn now() -> f64 {
+    Seconds::from(kernel::now()).0
+}
+
+/// The tap is open for as long as this lives.
+pub struct Trips {
+    _tap: socket2::Socket,
+    echoes_read: u64,
+}
+
+impl Trips {
+    pub fn open(program: &mut Program, link: &Link) -> Result<Self> {
+        Ok(Self { echoes_read: program.shared().echoes.count.get(), _tap: tap::open(program, link)? })
+    }
+
+    /// Those since the last call.
+    pub fn take(&mut self, echoes: &Echoes, now: f64) -> impl Iterator<Item = Trip> {
+        let count = echoes.count.get();
+        let first = std::mem::replace(&mut self.echoes_read, count).max(count.saturating_sub(RING));
+        let trip = |number: u64| {
+            let Echo { left, arrived, peer, flow, peer_clock, is_prompt } = echoes.get(number);
+            let [left, arrived] = [left, arrived].map(|ticks| Seconds::from(ticks).0);
+            Trip {
+                left,
+                arrived,
+                peer,
+                flow,
+                peer_clock: (peer_clock != 0).then_some(peer_clock),
+                is_prompt: is_prompt != 0,
+            }
+        };
+        (first..count).map(trip).filter(move |trip| now - trip.arrived < OLDEST.0)
+    }
+}
