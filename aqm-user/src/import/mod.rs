@@ -1,6 +1,6 @@
 //! Turns the settings of sqm-scripts into our config. Files are only ever read as text.
 
-mod read;
+mod settings;
 
 use crate::{
     bad_usage,
@@ -13,7 +13,7 @@ use crate::{
 };
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueEnum;
-use read::{Section, Setting};
+use settings::{Section, Setting};
 
 /// Settings that tune sqm-scripts' own workings or repeat what aqm does anyway, with the values for
 /// which that is so. An empty list means any value.
