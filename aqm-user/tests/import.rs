@@ -1,4 +1,4 @@
-//! `import`, on files as sqm-scripts' users save them.
+//! `import`, on files as CAKE's users save them.
 
 mod support;
 
@@ -61,6 +61,91 @@ fn shell_files_are_never_run_and_overhead_needs_a_link_layer() {
     import("x", format!("UPLINK=$(touch {})", witness.display()), "").fails(1, "line 1: UPLINK is");
     import("x", "UPLINK=0\nDOWNLINK=0", "").fails(1, "both directions are off");
     assert!(!witness.exists());
+}
+
+#[test]
+fn sections_of_one_interface_add_up_and_only_1_enables() {
+    let section = |enabled: &str, rates: &str| {
+        format!("config queue\noption interface wan\noption enabled {enabled}\n{rates}\n")
+    };
+    let file = section("true", "option upload 1000")
+        + &section("1", "option upload 7000\noption download 0")
+        + &section("1", "option upload 8000\noption download 60000");
+    let ran = import("sqm", file, "");
+    assert!(ran.err.contains("8mbit left out"), "{ran:?}");
+    assert_eq!(settings(ran), "upload = \"7mbit\"; download = \"60mbit\"");
+}
+
+#[test]
+fn cakes_keywords_mean_the_same_wherever_they_stand() {
+    let keywords = "nat dual-srchost docsis overhead 26 ether-vlan ptm rtt 50ms";
+    let networkd = "[Match]\nName=wan\n[CAKE]\n; a comment\nBandwidth=7.5M\nOverheadBytes=30\nMPUBytes=64\n\
+        CompensationMode=ptm\nNAT=yes\nFlowIsolationMode=dual-src-host\n[Link]\nMTUBytes=1492";
+    for file in [
+        format!("IFACE=wan\nUPLINK=7500\nDOWNLINK=0\nEQDISC_OPTS='{keywords}'"),
+        format!(
+            "#!/bin/sh\nWAN=wan; UP=7500\nsudo tc qdisc add dev $WAN root cake \\\n bandwidth ${{UP}}kbit {keywords} 2>&1"
+        ),
+        networkd.into(),
+    ] {
+        let ran = import("file", file, "");
+        assert!(ran.err.is_empty() && ran.out.contains("/wan.toml"), "{ran:?}");
+        assert_eq!(settings(ran), "upload = \"7.5mbit\"; ptm = true; overhead = 30; mpu = 64");
+    }
+}
+
+#[test]
+fn a_script_is_followed_through_its_redirects() {
+    let script = "tc qdisc add dev dsl root cake bandwidth 900kbit pppoe-vcmux flows wash\n\
+        tc qdisc add dev spare root cake bandwidth 9mbit overhead 40 flows\n\
+        tc filter add dev dsl parent ffff: matchall action mirred egress redirect dev spare\n\
+        tc qdisc add dev lte root cake bandwidth 5mbit\ntc qdisc add dev ifb4lte root cake autorate-ingress";
+    import("x", script, "").fails(2, "--interface from: dsl, lte");
+    let ran = import("x", script, "--interface dsl");
+    assert!(ran.err.contains("line 1: `wash`") && ran.err.contains("differ in their framing"), "{ran:?}");
+    assert_eq!(
+        settings(ran),
+        "upload = \"900kbit\"; download = \"9mbit\"; atm = true; overhead = 40; isolate = \"flows\""
+    );
+    assert_eq!(settings(import("x", script, "--interface lte")), "upload = \"5mbit\"; download = \"auto\"");
+    import("x", "tc qdisc add dev wan root cake bandwidth $1", "").fails(1, "line 1: `$1` is not a rate");
+}
+
+#[test]
+fn cake_autorates_bounds_are_kept_and_its_reflectors_are_not() {
+    let file = "ul_if=lte\nadjust_ul_shaper_rate=0\nbase_ul_shaper_rate_kbps=6000 # it's steady\n\
+        min_dl_shaper_rate_kbps=3000\nbase_dl_shaper_rate_kbps=9000\nmax_dl_shaper_rate_kbps=70000\n\
+        reflectors=(\n\"192.0.2.1\" # one\n\"192.0.2.2\"\n)\n";
+    let ran = import("config.primary.sh", file, "");
+    assert!(ran.err.contains("line 7: reflectors") && ran.out.contains("/lte.toml"), "{ran:?}");
+    assert_eq!(settings(ran), "upload = \"6mbit\"; download = \"auto:3mbit..70mbit\"");
+}
+
+#[test]
+fn defaults_come_first_and_only_cake_counts_from_the_ip_packet() {
+    let folder = tempfile::tempdir().unwrap();
+    let defaults = "UPLINK=1000\nDOWNLINK=30000\nSCRIPT=piece_of_cake.qos\nLINKLAYER=ethernet\nOVERHEAD=8";
+    std::fs::write(folder.path().join("default.conf"), defaults).unwrap();
+    for (name, more, overhead) in [
+        ("eth0", "", 8),
+        ("eth0", "SCRIPT=simple.qos", 22),
+        ("eth0", "LLAM=tc_stab", 22),
+        ("ppp0", "SCRIPT=simple.qos", 8),
+    ] {
+        let path = folder.path().join(format!("{name}.iface.conf"));
+        std::fs::write(&path, format!("UPLINK=4000\n{more}")).unwrap();
+        let expected = format!("upload = \"4mbit\"; download = \"30mbit\"; overhead = {overhead}");
+        assert_eq!(settings(aqm(&format!("import {}", path.display()))), expected, "{name} {more}");
+    }
+}
+
+#[test]
+fn doubtful_rates_are_questioned_and_a_huge_file_gets_few_notes() {
+    import("x", "UPLINK=18.000", "").fails(1, "could be thousands");
+    import("x", "UPLINK=18", "").fails(0, "did you mean 18mbit?");
+    let keys: String = (0..90_000).map(|number| format!("K{number}=1\n")).collect();
+    let ran = import("x", format!("UPLINK=900\nDOWNLINK=0\n{keys}"), "");
+    assert!(ran.err.lines().count() == 101 && ran.err.contains("89900 more"));
 }
 
 proptest! {

@@ -119,16 +119,16 @@ enum Command {
         #[arg(long)]
         leftovers: bool,
     },
-    /// Print the config that matches a file of sqm-scripts
+    /// Print the config that matches the settings of sqm-scripts, cake-autorate, systemd-networkd or a script of tc
     #[command(after_help = examples!(
         "aqm-user import /etc/sqm/eth0.iface.conf | sudo tee /etc/aqm/eth0.toml",
         "aqm-user import /etc/config/sqm --interface pppoe-wan"
     ))]
     Import {
-        /// OpenWrt's /etc/config/sqm, or an IFACE.iface.conf; it is read, never run
-        #[arg(value_name = "SQM_FILE")]
+        /// /etc/config/sqm, IFACE.iface.conf, config.primary.sh, a .network file or a script; it is read, never run
+        #[arg(value_name = "FILE")]
         file: PathBuf,
-        /// The section to take, if several are enabled
+        /// The interface to take, if the file has several
         #[arg(long, value_name = "NAME")]
         interface: Option<InterfaceName>,
     },

@@ -1,37 +1,25 @@
-//! Turns the settings of sqm-scripts into our config. Files are only ever read as text.
+//! Turns the settings of CAKE, wherever people keep them, into our config. Files are only ever read as text.
 
+mod autorate;
+mod cake;
+mod networkd;
 mod settings;
+mod shell;
+mod sqm;
+mod tc;
 
 use crate::{
     bad_usage,
     config::Options,
     daemon,
-    framing::Preset,
+    framing::{Coding, Framing},
     kernel::link::InterfaceName,
     text::excerpt,
-    units::{Rate, Seconds},
+    tuning::{Isolate, LineRate},
 };
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use clap::ValueEnum;
-use settings::{Section, Setting};
-
-/// Settings that tune sqm-scripts' own workings or repeat what aqm does anyway, with the values for
-/// which that is so. An empty list means any value.
-const NEEDLESS: [(&str, &[&str]); 10] = [
-    ("qdisc_advanced", &[]),
-    ("qdisc_really_really_advanced", &[]),
-    ("linklayer_advanced", &[]),
-    ("debug_logging", &["0"]),
-    ("verbosity", &["5"]),
-    ("ingress_ecn", &["ecn"]),
-    ("egress_ecn", &["ecn"]),
-    ("itarget", &["auto"]),
-    ("etarget", &["auto"]),
-    ("linklayer_adaptation_mechanism", &["default"]),
-];
-/// Options of CAKE that describe what aqm does by default.
-const OUR_DEFAULTS: [&str; 6] =
-    ["nat", "dual-srchost", "dual-dsthost", "triple-isolate", "ingress", "besteffort"];
+use anyhow::{Result, anyhow, ensure};
+use settings::{Notes, Section};
+use std::collections::BTreeSet;
 
 pub struct Imported {
     pub config: String,
@@ -39,124 +27,113 @@ pub struct Imported {
     pub notes: Vec<String>,
 }
 
-/// `file_name` names the interface of a shell-style file.
-pub fn import(text: &str, file_name: &str, wanted: Option<&InterfaceName>) -> Result<Imported> {
-    let (sections, mut notes) = read::sections(text, file_name)?;
-    let mut section = choose(sections, wanted, &mut notes)?;
-    let interface = section.take("interface").and_then(|name| name.value.parse::<InterfaceName>().ok());
-    let interface = wanted.cloned().or(interface).map_or("IFACE".into(), |name| name.to_string());
-    let mut lines = vec![format!("# From sqm-scripts. Save as /etc/aqm/{interface}.toml.")];
-    for name in ["upload", "download"] {
-        match section.take(name) {
-            Some(setting) => lines.extend(rate(&setting)?.map(|rate| format!("{name} = \"{rate}\""))),
-            None => notes.push(format!(
-                "there is no {name} rate, so that direction is left out; sqm-scripts made one up"
-            )),
+pub struct File<'a> {
+    pub name: &'a str,
+    pub text: &'a str,
+    /// The `default.conf` that sqm-scripts loads before it.
+    pub defaults: Option<&'a str>,
+}
+
+/// What is set for one direction.
+#[derive(Clone, Copy, Default)]
+struct Way {
+    rate: Option<LineRate>,
+    framing: Framing,
+    isolate: Option<Isolate>,
+}
+
+/// What a file says of one interface.
+struct Line {
+    source: &'static str,
+    interface: Option<String>,
+    /// Uploads, then downloads.
+    ways: [Way; 2],
+}
+
+const WAYS: [&str; 2] = ["upload", "download"];
+
+pub fn import(file: &File<'_>, wanted: Option<&InterfaceName>) -> Result<Imported> {
+    let (mut notes, wanted) = (Notes::default(), wanted.map(InterfaceName::as_str));
+    let mut line = if networkd::is_its(file.text) {
+        networkd::read(file.text, &mut notes)?
+    } else {
+        let statements = shell::statements(file.text)?;
+        if statements.iter().any(tc::adds_cake) {
+            tc::read(&statements, wanted, &mut notes)?
+        } else if let Some(section) = Some(Section::assigned(&statements)).filter(autorate::is_its) {
+            autorate::read(section, &mut notes)?
+        } else {
+            sqm::read(file, &statements, wanted, &mut notes)?
         }
-    }
-    ensure!(
-        lines.len() > 1,
-        "both directions are off, so there is nothing to import; give them rates in kbit/s"
-    );
-    lines.extend(link_layer(&mut section, &mut notes)?);
-    for setting in section.settings.iter().filter(|setting| setting.key != "enabled") {
-        let value = setting.value.to_ascii_lowercase();
-        let is_needless = |(key, values): &(&str, &[&str])| {
-            *key == setting.key && (values.is_empty() || values.contains(&value.as_str()))
-        };
-        let is_default = setting.key.ends_with("qdisc_opts")
-            && value.split_whitespace().all(|word| OUR_DEFAULTS.contains(&word));
-        if !NEEDLESS.iter().any(is_needless) && !is_default {
-            notes.push(setting.left_out(&reason(setting)));
-        }
-    }
-    let config = lines.join("\n") + "\n";
+    };
+    line.interface = wanted.map(Into::into).or(line.interface);
+    let config = line.config(&mut notes)?;
     // The cause is the file's, not the command line's.
     (Options::from_toml(&config).and_then(|options| daemon::check(&options)))
         .map_err(|error| anyhow!("aqm cannot use these settings: {}", error.root_cause()))?;
-    Ok(Imported { config, notes })
+    Ok(Imported { config, notes: notes.into_lines() })
 }
 
-fn choose(
-    mut sections: Vec<Section>,
-    wanted: Option<&InterfaceName>,
-    notes: &mut Vec<String>,
-) -> Result<Section> {
-    let names = |sections: &[Section]| {
-        sections.iter().map(|section| excerpt(section.interface(), 40)).collect::<Vec<_>>().join(", ")
-    };
-    if let Some(name) = wanted.map(InterfaceName::as_str) {
-        let known = names(&sections);
-        sections.retain(|section| section.is_whole_file || section.interface() == name);
-        if sections.is_empty() {
-            bad_usage!("no section is for {name}; give --interface one of: {known}");
-        }
+/// The one of these interfaces that is meant. `doubt` says why there is a choice.
+fn choose<'a>(known: impl Iterator<Item = &'a str>, wanted: Option<&str>, doubt: &str) -> Result<&'a str> {
+    let mut seen: BTreeSet<&str> = BTreeSet::new();
+    let known: Vec<&str> = known.filter(|name| seen.insert(name)).collect();
+    let names = || known.iter().map(|name| settings::shown(name)).collect::<Vec<String>>().join(", ");
+    match (wanted, &known[..]) {
+        (None, [only]) => Ok(only),
+        (None, _) => bad_usage!("{doubt}; choose with --interface from: {}", excerpt(&names(), 400)),
+        (Some(name), _) => match known.iter().find(|known| **known == name) {
+            Some(found) => Ok(found),
+            None => {
+                bad_usage!("no section is for {name}; give --interface one of: {}", excerpt(&names(), 400))
+            }
+        },
     }
-    if sections.iter().any(Section::is_enabled) {
-        sections.retain(Section::is_enabled);
-    }
-    // Of several sections for one interface, sqm-scripts starts the first.
-    if sections.iter().any(|section| section.interface() != sections[0].interface()) {
-        let state =
-            if sections[0].is_enabled() { "several sections are enabled" } else { "no section is enabled" };
-        bad_usage!("{state}; choose with --interface from: {}", names(&sections));
-    }
-    let section = sections
-        .into_iter()
-        .next()
-        .context("this has no `config queue` section and no UPLINK; is it a file of sqm-scripts?")?;
-    if !section.is_enabled() {
-        notes.push("this section is not enabled, so sqm-scripts was not using it".into());
-    }
-    Ok(section)
 }
 
-fn rate(setting: &Setting) -> Result<Option<Rate>> {
-    let kilobits: f64 = setting.number("a rate in kbit/s, like 8500")?;
-    let rate =
-        format!("{kilobits}kbit").parse().map_err(|cause: String| anyhow!("line {}: {cause}", setting.line));
-    (kilobits != 0.0).then_some(rate).transpose()
-}
-
-/// sqm-scripts applies the overhead and the minimum size only with a link layer.
-fn link_layer(section: &mut Section, notes: &mut Vec<String>) -> Result<Vec<String>> {
-    let [layer, overhead, mpu] = ["linklayer", "overhead", "tcmpu"].map(|key| section.take(key));
-    let Some(layer) = layer.filter(|layer| !layer.value.eq_ignore_ascii_case("none")) else {
-        let unused = [overhead, mpu].into_iter().flatten().filter(|setting| setting.value != "0");
-        notes.extend(
-            unused.map(|setting| setting.left_out("without a link layer, sqm-scripts did not use it either")),
+impl Line {
+    fn config(&self, notes: &mut Notes) -> Result<String> {
+        let interface = self.interface.as_ref().and_then(|name| name.parse::<InterfaceName>().ok());
+        let interface = interface.map_or("IFACE".into(), |name| name.to_string());
+        let mut lines = vec![format!("# From {}. Save as /etc/aqm/{interface}.toml.", self.source)];
+        lines.extend(
+            WAYS.iter().zip(self.ways).filter_map(|(name, way)| Some(format!("{name} = \"{}\"", way.rate?))),
         );
-        return Ok(Vec::new());
-    };
-    let mut lines: Vec<String> = match layer.value.to_ascii_lowercase().as_str() {
-        "atm" | "adsl" => vec!["atm = true".into()],
-        "ethernet" => Vec::new(),
-        _ => bail!(
-            "line {}: `{}` is no link layer; write none, ethernet or atm",
-            layer.line,
-            excerpt(&layer.value, 40)
-        ),
-    };
-    if let Some(setting) = overhead {
-        lines.push(format!("overhead = {}", setting.number::<i32>("a number of bytes")?));
-    }
-    let mpu = mpu.map(|setting| setting.number::<u16>("a number of bytes")).transpose()?;
-    lines.extend(mpu.filter(|bytes| *bytes > 0).map(|bytes| format!("mpu = {bytes}")));
-    Ok(lines)
-}
+        ensure!(lines.len() > 1, "both directions are off, so there is nothing to import; give them rates");
 
-fn reason(setting: &Setting) -> String {
-    let preset = setting.value.split_whitespace().find(|word| Preset::from_str(word, true).is_ok());
-    match (setting.key.as_str(), preset) {
-        ("qdisc" | "script", _) => "aqm brings its own queue, and has no DiffServ tins".into(),
-        ("iqdisc_opts" | "eqdisc_opts", Some(preset)) => {
-            format!("for both directions, write `framing = \"{preset}\"`")
+        // aqm has one framing for a line. Counting too much costs a little rate, and too little fills the modem.
+        let shaped = || self.ways.iter().filter(|way| way.rate.is_some());
+        let framing = Framing {
+            overhead: shaped().filter_map(|way| way.framing.overhead).max(),
+            mpu: shaped().filter_map(|way| way.framing.mpu).max().filter(|bytes| *bytes > 0),
+            coding: [Coding::Atm, Coding::Ptm]
+                .into_iter()
+                .find(|coding| shaped().any(|way| way.framing.coding == *coding))
+                .unwrap_or_default(),
+        };
+        if shaped().zip(shaped().skip(1)).any(|(up, down)| up.framing != down.framing) {
+            notes.add(
+                "the two directions differ in their framing; the larger values are taken for both".into(),
+            );
         }
-        ("itarget" | "etarget" | "target", _) if setting.value.parse::<Seconds>().is_ok() => {
-            format!("for both directions, write `target = \"{}\"`", excerpt(&setting.value, 40))
+        match framing.coding {
+            Coding::Plain => {}
+            Coding::Atm => lines.push("atm = true".into()),
+            Coding::Ptm => lines.push("ptm = true".into()),
         }
-        ("ingress_ecn" | "egress_ecn", _) => "aqm marks whatever can carry a mark".into(),
-        ("squash_dscp" | "squash_ingress", _) => "aqm changes no DSCP, and lets only LE and CS1 yield".into(),
-        _ => "aqm has no such setting".into(),
+        lines.extend(framing.overhead.map(|bytes| format!("overhead = {bytes}")));
+        lines.extend(framing.mpu.map(|bytes| format!("mpu = {bytes}")));
+
+        let modes = || shaped().filter_map(|way| way.isolate);
+        let isolate = [Isolate::Hosts, Isolate::Flows, Isolate::Off]
+            .into_iter()
+            .find(|mode| modes().any(|own| own == *mode));
+        if let Some(taken) = isolate.filter(|taken| modes().any(|mode| mode != *taken)) {
+            notes.add(format!("the two directions differ in their isolation; `{taken}` is taken for both"));
+        }
+        lines.extend(
+            isolate.filter(|mode| *mode != Isolate::Hosts).map(|mode| format!("isolate = \"{mode}\"")),
+        );
+        Ok(lines.join("\n") + "\n")
     }
 }
