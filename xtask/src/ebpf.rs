@@ -1,9 +1,8 @@
 //! Builds the eBPF object, and ties the checked-in one to its sources.
 
 use crate::{
-    root,
+    checkout::{root, target_dir},
     setup::{self, need, succeeds},
-    target_dir,
 };
 use anyhow::{Result, ensure};
 use sha2::{Digest, Sha256};

@@ -1,5 +1,6 @@
 //! Chores of the repository: `cargo xtask --help`.
 
+mod checkout;
 mod ebpf;
 mod emulator;
 mod package;
@@ -8,12 +9,10 @@ mod test;
 mod vm;
 
 use anyhow::Result;
+use checkout::{release_binary, root, target_dir};
 use clap::Parser;
-use std::{
-    path::{Path, PathBuf},
-    process::ExitCode,
-};
-use xshell::{Shell, cmd};
+use std::process::ExitCode;
+use xshell::Shell;
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Chores of the aqm repository")]
@@ -72,7 +71,7 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Test { quick: true } => test::quick(&shell),
         Task::Test { quick: false } => test::all(&shell),
-        Task::Setup => setup::for_tests(&shell).map(drop),
+        Task::Setup => test::set_up(&shell).map(drop),
         Task::BuildEbpf => ebpf::regenerate(&shell),
         Task::Vm { kernel, command } if command[0] == "test" => {
             test::in_guests(&shell, &kernel, &command[1..])
@@ -93,18 +92,4 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Package => package::build(&shell, &release_binary(&shell)?).map(drop),
     }
-}
-
-fn root() -> &'static Path {
-    let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
-    xtask.parent().unwrap_or(xtask)
-}
-
-fn target_dir() -> PathBuf {
-    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
-}
-
-fn release_binary(shell: &Shell) -> Result<PathBuf> {
-    cmd!(shell, "cargo build --locked --release --package aqm-user").run()?;
-    Ok(target_dir().join("release/aqm-user"))
 }

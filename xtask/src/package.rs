@@ -1,6 +1,6 @@
 //! The Debian package.
 
-use crate::{setup, target_dir};
+use crate::{checkout::target_dir, setup};
 use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};
 use xshell::{Shell, cmd};

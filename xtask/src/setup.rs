@@ -1,13 +1,12 @@
 //! Installs what a fresh machine lacks, and says so first.
 
-use crate::ebpf::Toolchain;
 use anyhow::{Result, bail};
 use std::{
     ffi::OsStr,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
-use xshell::{Cmd, Shell, cmd};
+use xshell::{Cmd, Shell};
 
 /// A Debian package, and a program or file that shows whether it is there.
 #[derive(Clone, Copy)]
@@ -21,28 +20,6 @@ pub const fn need(package: &'static str, provides: &'static str) -> Need {
 }
 
 pub const IPROUTE: Need = need("iproute2", "tc");
-const TEST_TOOLS: [Need; 9] = [
-    IPROUTE,
-    need("iperf3", "iperf3"),
-    need("tcpdump", "tcpdump"),
-    need("nftables", "nft"),
-    need("prometheus", "promtool"),
-    need("systemd", "systemd-analyze"),
-    need("wireguard-tools", "wg"),
-    need("tmux", "tmux"),
-    need("util-linux", "setpriv"),
-];
-
-pub fn for_tests(shell: &Shell) -> Result<Toolchain> {
-    install(shell, &TEST_TOOLS)?;
-    for (component, subcommand) in [("rustfmt", "fmt"), ("clippy", "clippy")] {
-        if !succeeds(cmd!(shell, "cargo {subcommand} --version")) {
-            eprintln!("Installing the rustup component {component}");
-            cmd!(shell, "rustup component add {component}").run()?;
-        }
-    }
-    Toolchain::find_or_install(shell)
-}
 
 pub fn succeeds(command: Cmd<'_>) -> bool {
     command.quiet().ignore_stdout().ignore_stderr().run().is_ok()

@@ -3,7 +3,10 @@
 //! Tests whose outcome depends on timers run only in the guest, whose clock counts instructions.
 
 use crate::{
-    ebpf, package, setup,
+    checkout::target_dir,
+    ebpf::{self, Toolchain},
+    package,
+    setup::{self, IPROUTE, Need, need},
     vm::{self, Init},
 };
 use anyhow::{Result, ensure};
@@ -38,9 +41,32 @@ const LEFT_TO_THE_HOST: [&str; 9] = [
     "the_txqueuelen_stays_as_it_was",
 ];
 
+const TEST_TOOLS: [Need; 9] = [
+    IPROUTE,
+    need("iperf3", "iperf3"),
+    need("tcpdump", "tcpdump"),
+    need("nftables", "nft"),
+    need("prometheus", "promtool"),
+    need("systemd", "systemd-analyze"),
+    need("wireguard-tools", "wg"),
+    need("tmux", "tmux"),
+    need("util-linux", "setpriv"),
+];
+
+pub fn set_up(shell: &Shell) -> Result<Toolchain> {
+    setup::install(shell, &TEST_TOOLS)?;
+    for (component, subcommand) in [("rustfmt", "fmt"), ("clippy", "clippy")] {
+        if !setup::succeeds(cmd!(shell, "cargo {subcommand} --version")) {
+            eprintln!("Installing the rustup component {component}");
+            cmd!(shell, "rustup component add {component}").run()?;
+        }
+    }
+    Toolchain::find_or_install(shell)
+}
+
 /// Format, lints, the object, and the tests that need no guest.
 pub fn quick(shell: &Shell) -> Result<()> {
-    let toolchain = setup::for_tests(shell)?;
+    let toolchain = set_up(shell)?;
     cmd!(shell, "cargo fmt --all --check").run()?;
     // cargo fmt does not follow the macro that registers the laws.
     let laws = shell.read_dir("aqm-user/src/laws")?;
@@ -82,12 +108,12 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
         }
         let programs = executables(shell, &[&["test"], &selection[..]].concat())?;
         if init == Init::Systemd {
-            let package = package::check(shell, &crate::target_dir().join("debug/aqm-user"))?;
+            let package = package::check(shell, &target_dir().join("debug/aqm-user"))?;
             command.push(format!("AQM_PACKAGE={}", package.display()));
         }
         command.push(format!("ARGUMENTS={arguments}"));
         // The programs are read first, since the guest's clock jumps while it waits for a file.
-        command.push(format!("PROGRAM={}", crate::target_dir().join("debug/aqm-user").display()));
+        command.push(format!("PROGRAM={}", target_dir().join("debug/aqm-user").display()));
         let script = "cat \"$@\" \"$PROGRAM\" >/dev/null; \
             for test; do \"$test\" --test-threads 1 $ARGUMENTS || failed=1; done; exit ${failed:-0}";
         command.extend(["sh", "-c", script, "sh"].map(Into::into).into_iter().chain(programs));

@@ -4,9 +4,9 @@
 //! sees the host's files, and what it writes outside the checkout is gone when it stops.
 
 use crate::{
-    emulator, root,
+    checkout::{root, target_dir},
+    emulator,
     setup::{self, need},
-    target_dir,
 };
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};

@@ -1,0 +1,19 @@
+//! Where the checkout and its builds are.
+
+use anyhow::Result;
+use std::path::{Path, PathBuf};
+use xshell::{Shell, cmd};
+
+pub fn root() -> &'static Path {
+    let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
+    xtask.parent().unwrap_or(xtask)
+}
+
+pub fn target_dir() -> PathBuf {
+    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
+}
+
+pub fn release_binary(shell: &Shell) -> Result<PathBuf> {
+    cmd!(shell, "cargo build --locked --release --package aqm-user").run()?;
+    Ok(target_dir().join("release/aqm-user"))
+}
