@@ -17,3 +17,8 @@ pub fn release_binary(shell: &Shell) -> Result<PathBuf> {
     cmd!(shell, "cargo build --locked --release --package aqm-user").run()?;
     Ok(target_dir().join("release/aqm-user"))
 }
+
+/// In CI, a check that cannot be made is a failure, and not a warning.
+pub fn is_ci() -> bool {
+    std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false")
+}

@@ -1,7 +1,7 @@
 //! Builds the eBPF object, and ties the checked-in one to its sources.
 
 use crate::{
-    checkout::{root, target_dir},
+    checkout::{is_ci, root, target_dir},
     setup::{self, need, succeeds},
 };
 use anyhow::{Result, ensure};
@@ -34,8 +34,9 @@ impl Toolchain {
         let toolchain = if debian.iter().all(|need| setup::is_present(need.provides)) {
             Self::Debian
         } else {
-            eprintln!("Asking rustup for the component rust-src");
-            if succeeds(cmd!(shell, "rustup component add rust-src")) {
+            eprintln!("Looking for a Rust that compiles for BPF");
+            // The checked-in object is from Debian's, and CI compares its bytes.
+            if !is_ci() && succeeds(cmd!(shell, "rustup component add rust-src")) {
                 Self::Rustup
             } else {
                 setup::install(shell, &debian)?;
@@ -119,9 +120,12 @@ fn path_with(first: &str) -> String {
 fn fingerprint() -> Result<String> {
     let mut files: Vec<PathBuf> =
         [OBJECT, "aqm-common/Cargo.toml", "aqm-ebpf/Cargo.toml"].map(|file| root().join(file)).into();
-    for folder in ["aqm-common/src", "aqm-ebpf/src"] {
-        for entry in fs::read_dir(root().join(folder))? {
-            files.push(entry?.path());
+    let mut folders: Vec<PathBuf> =
+        ["aqm-common/src", "aqm-ebpf/src"].map(|folder| root().join(folder)).into();
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            if path.is_dir() { folders.push(path) } else { files.push(path) }
         }
     }
     files.sort();
@@ -147,10 +151,12 @@ fn check_stamp() -> Result<String> {
 /// Rebuilds the object. The compiler that made the checked-in one must give the same bytes.
 pub fn verify(shell: &Shell, toolchain: Toolchain) -> Result<()> {
     let stamp = check_stamp()?;
-    let rebuilt = toolchain.build(shell)?;
-    if stamp.contains(&toolchain.version(shell)?) {
-        ensure!(rebuilt == shell.read_binary_file(OBJECT)?, STALE);
-    } else {
+    if toolchain.build(shell)? != shell.read_binary_file(OBJECT)? {
+        ensure!(!stamp.contains(&toolchain.version(shell)?), STALE);
+        ensure!(
+            !is_ci(),
+            "the checked-in object is from another compiler; run `cargo xtask build-ebpf` with this one"
+        );
         eprintln!("The checked-in object is from another compiler: compared by its sources, not its bytes");
     }
     Ok(())

@@ -4,6 +4,7 @@ mod checkout;
 mod ebpf;
 mod emulator;
 mod package;
+mod released;
 mod setup;
 mod test;
 mod vm;
@@ -27,6 +28,8 @@ enum Task {
     },
     /// Install the eBPF toolchain and the tools that the tests use
     Setup,
+    /// Compile the tests and benchmarks of earlier releases against today's library
+    CheckReleased,
     /// Regenerate the checked-in eBPF object
     BuildEbpf,
     /// Run a command as root under a Debian kernel in QEMU; `aqm-user` is on its PATH
@@ -72,6 +75,7 @@ fn run(task: Task) -> Result<()> {
         Task::Test { quick: true } => test::quick(&shell),
         Task::Test { quick: false } => test::all(&shell),
         Task::Setup => test::set_up(&shell).map(drop),
+        Task::CheckReleased => released::check_library(&shell),
         Task::BuildEbpf => ebpf::regenerate(&shell),
         Task::Vm { kernel, command } if command[0] == "test" => {
             test::in_guests(&shell, &kernel, &command[1..])

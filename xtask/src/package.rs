@@ -1,6 +1,6 @@
 //! The Debian package.
 
-use crate::{checkout::target_dir, setup};
+use crate::{checkout::target_dir, released, setup};
 use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};
 use xshell::{Shell, cmd};
@@ -8,7 +8,7 @@ use xshell::{Shell, cmd};
 const UNIT: &str = "usr/lib/systemd/system/aqm@.service";
 const DOCS: &str = "usr/share/doc/aqm";
 /// The release that upgrades are tested from. `xtask/debian` has a folder with its files.
-const RELEASED: (&str, &str) = ("0.1.0", "d1421f9");
+const RELEASED: (&str, &str) = released::RELEASES[0];
 
 pub fn build(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     let work = tempfile::tempdir()?;
@@ -62,19 +62,14 @@ pub fn released(shell: &Shell) -> Result<PathBuf> {
     let ((version, commit), target) = (RELEASED, target_dir());
     let folder = shell.create_dir(target.join("released"))?;
     let mut binary = folder.join(format!("aqm-user-{commit}"));
-    if !binary.exists() && setup::succeeds(cmd!(shell, "git cat-file -e {commit}:aqm-user/Cargo.toml")) {
-        let sources = tempfile::tempdir()?;
-        let archive = cmd!(shell, "git archive {commit}").output()?.stdout;
+    let sources = tempfile::tempdir()?;
+    if !binary.exists() && released::unpack(shell, commit, sources.path())? {
         let _inside = shell.push_dir(sources.path());
-        cmd!(shell, "tar -x").stdin(archive).run()?;
         // Our target folder has its dependencies. Our next build puts our own program back in place.
         cmd!(shell, "cargo build --locked --package aqm-user --target-dir {target}").run()?;
         shell.copy_file(target.join("debug/aqm-user"), &binary)?;
     }
     if !binary.exists() {
-        eprintln!(
-            "warning: this checkout lacks {commit}; the upgrade starts from its scripts with today's program"
-        );
         cmd!(shell, "cargo build --locked --package aqm-user").run()?;
         binary = target.join("debug/aqm-user");
     }

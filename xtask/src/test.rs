@@ -5,7 +5,7 @@
 use crate::{
     checkout::target_dir,
     ebpf::{self, Toolchain},
-    package,
+    package, released,
     setup::{self, IPROUTE, Need, need},
     vm::{self, Init},
 };
@@ -85,6 +85,7 @@ pub fn quick(shell: &Shell) -> Result<()> {
 
 pub fn all(shell: &Shell) -> Result<()> {
     quick(shell)?;
+    released::check_library(shell)?;
     in_guests(shell, "6.1", &[])
 }
 
