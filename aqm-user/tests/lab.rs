@@ -41,9 +41,14 @@ fn two_labs_at_once_write_their_results() {
         let figure = |run: usize, key: &str| results["runs"][run][key].as_f64().unwrap();
         assert_eq!(results["runs"][1]["scheme"], "pfifo");
         assert!(figure(1, "delay_p99_ms") <= 50.0 * 1514.0 / 250.0 + 1e-6 && figure(1, "marks") == 0.0);
-        for key in ["queue_mean_pkts", "queue_sd_pkts", "utilization", "loss"] {
-            assert!(figure(0, key) >= 0.0);
-        }
+        // Four flows overfill the FIFO's 50 packets, however late the host's timers are.
+        assert!(
+            figure(1, "queue_mean_pkts") > 20.0
+                && figure(1, "queue_sd_pkts") > 0.0
+                && figure(1, "utilization") > 0.3
+        );
+        assert!(figure(0, "queue_mean_pkts") < figure(1, "queue_mean_pkts") && figure(0, "marks") > 0.0);
+        assert!(figure(0, "utilization") > 0.3 && figure(0, "loss") < 0.5);
         assert!(file("001-b.csv").starts_with("time_s,queue_pkts,delay_ms"));
         assert!(file("001-b.svg").contains("<polyline") && !file("001-b.svg").contains("<b>"));
         let report = file("report.html");

@@ -3,12 +3,13 @@
 mod support;
 
 use aqm_common::{
+    accounts::{Class, Terms},
     decision::{Verdict, process},
     ecn::with_ce,
     fixed::Ticks,
     maps::{Counters, Shared},
     packet::Headers,
-    plan::{ClassFilter, Flags, Plan},
+    plan::{ClassFilter, Flags, Isolation, Plan},
 };
 use aqm_user::{
     kernel::{self, hook::Hook},
@@ -26,6 +27,18 @@ const HOOKS: [Hook; 2] = [Hook::Egress, Hook::Xdp];
 
 fn always() -> Plan {
     plan(Shape::flat(1.0), FAST)
+}
+
+/// With isolation on, and marks that the clock cannot blur: a flow is young for a while, and then in debt.
+fn isolating(plan: Plan) -> Plan {
+    let isolation = Isolation {
+        first_terms: Terms::new(Class::New, SLOW.byte_time(), false),
+        young_bytes: 5000,
+        young_burst: Seconds(1e6).ticks(),
+        credit: Seconds(1e6).ticks(),
+        ..Isolation::zeroed()
+    };
+    flagged(flagged(Plan { isolation, ..plan }, Flags::ACCOUNTS), Flags::LANES)
 }
 
 fn flow_counts(shared: &Shared) -> impl Iterator<Item = (u64, u64)> {
@@ -153,7 +166,7 @@ fn the_loaded_programs_agree_with_the_host_build() {
         plan(step(), FAST),
         plan(Policy { may_mark: false, ..Shape::flat(1.0).into() }, FAST),
     ];
-    for hook in HOOKS {
+    for (hook, isolates) in HOOKS.into_iter().flat_map(|hook| [(hook, false), (hook, true)]) {
         let (mut loaded, host, mut counters) =
             (Loaded::new(hook, &always()), Box::new(Shared::zeroed()), Counters::default());
         for _ in 0..2000 {
@@ -165,6 +178,7 @@ fn the_loaded_programs_agree_with_the_host_build() {
             let mut plan =
                 Plan { overhead: random.u32(0..50), min_frame: 84, ..plans[random.usize(..plans.len())] };
             plan.flags = plan.flags.with(Flags::SIGNAL_SMALL, random.bool());
+            let plan = if isolates { isolating(plan) } else { plan };
             loaded.program.publish(&plan);
             // The kernel refuses to run TC programs on some frames that are cut short.
             let Ok(out) = loaded.try_run(&frame, None) else {
@@ -184,6 +198,7 @@ fn the_loaded_programs_agree_with_the_host_build() {
         }
         assert_eq!(loaded.program.counters().unwrap(), counters);
         assert!(flow_counts(loaded.program.shared()).eq(flow_counts(&host)));
+        assert_eq!(counters.light > 100, isolates);
         assert!(counters.marked > 100 && counters.dropped > 100 && counters.passed() > 100, "{counters:?}");
     }
 }
@@ -297,8 +312,13 @@ fn packets_of_other_classes_are_left_alone() {
 
 #[test]
 fn no_packet_is_lost_to_the_model_when_cpus_race() {
+    race(&plan(Shape::flat(0.0), SLOW));
+    race(&isolating(plan(Shape::flat(0.0), SLOW)));
+}
+
+fn race(plan: &Plan) {
     const EACH: u32 = 50_000;
-    let mut loaded = Loaded::new(Hook::Egress, &plan(Shape::flat(0.0), SLOW));
+    let mut loaded = Loaded::new(Hook::Egress, plan);
     let (start, frame, shared) = (kernel::now(), data(1, 0, 1000), loaded.program.shared().clone());
     let program = &*loaded.program.tc().unwrap();
     std::thread::scope(|scope| {
