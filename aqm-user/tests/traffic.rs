@@ -41,24 +41,29 @@ fn floods_and_bbr_are_held_and_tcp_comes_back() {
             ),
         )
     };
-    let [marked, plain, small] =
+    let [marked, plain, thin] =
         ["ecn = true", "", "packet_size = 200"].map(|kind| flood(kind, "vs-adaptive"));
+    // Frames up to 160 bytes are spared until they are the overload.
+    let small = flood("packet_size = 150", "vs-adaptive");
     let bbr = dumbbell(SHORT, "10mbit", &format!("[sweep]\ncc = ['bbr']\necn = [true, false]{DEFAULT}"));
-    experiments([&marked, &plain, &small, &flood("ecn = true", "pi-aw"), &bbr], |[floods @ .., bbr]| {
-        for run in floods.into_iter().flatten() {
-            // A PI's integrator takes 2.5 s to unwind from the flood, and only then can TCP grow.
-            let afterwards = if run.scheme == "pi-aw" { 16.0..17.0 } else { 14.5..15.5 };
-            let (flooded, share) =
-                (during(run, 5.0..12.0), run.recording.tcp_share(&run.setup.scenario, afterwards));
-            assert!(
-                flooded.delay_mean_ms < 25.0
-                    || run.scheme == "pi-aw" && during(run, 7.0..12.0).delay_mean_ms < 25.0,
-                "{flooded:?}"
-            );
-            assert!(flooded.utilization > 0.95 && share > 0.8, "{flooded:?}, and then TCP had {share}");
-        }
-        assert_holds(bbr, 0.0..25.0, 0.9);
-    });
+    experiments(
+        [&marked, &plain, &thin, &small, &flood("ecn = true", "pi-aw"), &bbr],
+        |[floods @ .., bbr]| {
+            for run in floods.into_iter().flatten() {
+                // A PI's integrator takes 2.5 s to unwind from the flood, and only then can TCP grow.
+                let afterwards = if run.scheme == "pi-aw" { 16.0..17.0 } else { 14.5..15.5 };
+                let (flooded, share) =
+                    (during(run, 5.0..12.0), run.recording.tcp_share(&run.setup.scenario, afterwards));
+                assert!(
+                    flooded.delay_mean_ms < 25.0
+                        || run.scheme == "pi-aw" && during(run, 7.0..12.0).delay_mean_ms < 25.0,
+                    "{flooded:?}"
+                );
+                assert!(flooded.utilization > 0.95 && share > 0.8, "{flooded:?}, and then TCP had {share}");
+            }
+            assert_holds(bbr, 0.0..25.0, 0.9);
+        },
+    );
 }
 
 #[test]
