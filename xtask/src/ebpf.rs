@@ -34,9 +34,8 @@ impl Toolchain {
         let toolchain = if debian.iter().all(|need| setup::is_present(need.provides)) {
             Self::Debian
         } else {
-            eprintln!("Looking for a Rust that compiles for BPF");
-            // The checked-in object is from Debian's, and CI compares its bytes.
-            if !is_ci() && succeeds(cmd!(shell, "rustup component add rust-src")) {
+            eprintln!("Asking rustup for the component rust-src");
+            if succeeds(cmd!(shell, "rustup component add rust-src")) {
                 Self::Rustup
             } else {
                 setup::install(shell, &debian)?;

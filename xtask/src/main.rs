@@ -10,7 +10,7 @@ mod test;
 mod vm;
 
 use anyhow::Result;
-use checkout::{release_binary, root, target_dir};
+use checkout::{release_binary, root};
 use clap::Parser;
 use std::process::ExitCode;
 use xshell::Shell;
