@@ -163,3 +163,30 @@ fn a_search_for_the_rate_is_plotted() {
     let chart = fs::read_to_string(folder.path().join("out/001-vs-adaptive-rate.svg")).unwrap();
     assert!(chart.contains("The rate in force"));
 }
+
+#[test]
+fn labs_share_their_runs_through_a_folder() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("mine.toml"), SCENARIO.replace("\"5s\"", "\"3s\"")).unwrap();
+    let lab =
+        |flag: &str| Ran::of(Command::new(PROGRAM).args(["lab", "mine.toml", flag]).current_dir(&folder));
+    lab("--gather=.").fails(1, "was not made");
+    std::thread::scope(|scope| drop([0, 1].map(|_| scope.spawn(|| lab("--contribute=.").ok()))));
+    let table = lab("--gather=.").ok();
+    assert!(
+        table.contains("pfifo") && table.contains("<b>") && table.contains("imaginary is absent"),
+        "{table}"
+    );
+}
+
+#[test]
+fn a_bad_trace_beside_a_scenario_is_refused_with_both_lines() {
+    let folder = tempfile::tempdir().unwrap();
+    let scenario =
+        "flows = [{ count = 1, rtt = '20ms' }]\n[modem]\nup = '1mbit'\ndown_radio = { file = 'lte.down' }";
+    fs::write(folder.path().join("mine.toml"), scenario).unwrap();
+    fs::write(folder.path().join("lte.down"), "1\n2\nthree\n").unwrap();
+    let ran = support::aqm(&format!("lab {}/mine.toml --print", folder.path().display()));
+    assert!(ran.err.contains("mine.toml: line 4"), "{ran:?}");
+    ran.fails(2, "lte.down: line 3: `three` is no time");
+}

@@ -47,6 +47,12 @@ pub struct Arguments {
     /// Check a scenario and print its TOML, to start your own from
     #[arg(long)]
     print: bool,
+    /// For `cargo xtask vm`: only make the runs that nobody has taken from this folder, and leave them there
+    #[arg(long, hide = true)]
+    contribute: Option<PathBuf>,
+    /// For `cargo xtask vm`: make no runs, and report those in this folder
+    #[arg(long, hide = true)]
+    gather: Option<PathBuf>,
 }
 
 /// A lab with a progress bar, which a signal ends in good order.
@@ -88,15 +94,22 @@ pub fn run(out: &mut impl Write, arguments: Arguments) -> Result<()> {
     }
     scenario.check()?;
 
-    let lab = Lab { jobs: arguments.jobs.map(Into::into), ..interactive()? };
+    if let Some(pool) = arguments.contribute {
+        return Lab { progress: ProgressBar::hidden(), ..interactive()? }.contribute(&scenario, &pool);
+    }
+    let lab = arguments.gather.is_none().then(interactive).transpose()?;
+    let lab = lab.map(|lab| Lab { jobs: arguments.jobs.map(Into::into), ..lab });
     let folder = arguments.out.unwrap_or_else(|| {
         Path::new("lab-out").join(scenario.name.trim_end_matches(".toml").trim_matches('.'))
     });
     output::prepare_folder(&folder)?;
     let mut results = Results::new(&scenario);
     results.arguments = changes;
-    let ended = lab.run_into(&scenario, &mut results);
-    lab.progress.finish_and_clear();
+    let ended = match &lab {
+        Some(lab) => lab.run_into(&scenario, &mut results),
+        None => results.gather(&scenario, &arguments.gather.unwrap_or_default()),
+    };
+    lab.iter().for_each(|lab| lab.progress.finish_and_clear());
     if !results.runs.is_empty() {
         results.save(&scenario, &folder)?;
         let names = 1 + usize::from(results.has_cells());

@@ -66,7 +66,7 @@ pub struct Node {
     pub is_in_hardware: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Stats {
     pub sent_bytes: u64,
     /// The kernel reports 32 bits, which wrap.

@@ -16,6 +16,7 @@ pub(crate) mod running;
 
 pub mod results;
 
+mod pool;
 mod report;
 
 #[doc(hidden)]
@@ -26,18 +27,25 @@ use anyhow::{Result, ensure};
 use results::{Outcome, Results};
 use scenario::Scenario;
 
+impl Results {
+    fn require_contenders(&self, runs: usize) -> Result<()> {
+        ensure!(
+            runs > 0,
+            "nothing ran: Linux {} here has no {}; choose others with --schemes, or use `cargo xtask vm`",
+            self.kernel,
+            self.absent.join(" and no ")
+        );
+        Ok(())
+    }
+}
+
 impl Lab {
     /// Runs all of a scenario. `results` keeps the runs that were complete if it fails.
     pub fn run_into(&self, scenario: &Scenario, results: &mut Results) -> Result<()> {
         let mut setups = scenario.setups();
         results.absent = running::daemons::absent(scenario)?;
         setups.retain(|setup| !results.absent.contains(&setup.contender.name));
-        ensure!(
-            !setups.is_empty(),
-            "nothing ran: Linux {} here has no {}; choose others with --schemes, or use `cargo xtask vm`",
-            results.kernel,
-            results.absent.join(" and no ")
-        );
+        results.require_contenders(setups.len())?;
         let waves = self.waves(&setups);
         let millis = |wave: &&[scenario::Setup]| wave[0].scenario.duration.millis() as u64;
         self.progress.set_length(waves.iter().map(millis).sum());

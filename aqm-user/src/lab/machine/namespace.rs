@@ -74,6 +74,12 @@ impl Namespace {
         command
     }
 
+    pub(crate) fn nft(&self, rules: &str) -> Result<String> {
+        let output = self.command("nft").arg(rules).output().context("cannot run `nft`; install nftables")?;
+        ensure!(output.status.success(), "`nft` failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok(String::from_utf8_lossy(&output.stdout).into())
+    }
+
     /// Runs lines of `ip` or `tc` commands, and returns what they print.
     pub fn batch(&self, tool: &str, lines: &str) -> Result<String> {
         let mut command = self.command(tool);

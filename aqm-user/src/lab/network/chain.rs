@@ -6,6 +6,7 @@
 
 use super::{
     delay_line::DelayLine,
+    wire::{Medium, Wire},
     wiring::{
         End, Ends, FAR_SIDE, IN, OUT, ask_for_ecn, cable, host, mtu, node_address, sender_address,
         server_address,
@@ -15,16 +16,41 @@ use crate::lab::{
     machine::namespace::Namespace,
     scenario::{Group, Scenario},
 };
+use crate::units::Seconds;
 use anyhow::Result;
+use std::net::Ipv4Addr;
 
-pub(super) fn nodes(scenario: &Scenario) -> Result<Vec<Namespace>> {
+/// A link's own queue is in front of its shaper, so its wire only ever holds a burst.
+const WIRE_BUFFER: Seconds = Seconds(1.0);
+
+/// With a wire for each link, if anything is timed packet by packet.
+pub(super) fn nodes(scenario: &Scenario) -> Result<(Vec<Namespace>, Vec<Wire>)> {
     let node = |index: usize| host(node_address(index)).map(|end| end.namespace);
     let nodes: Vec<Namespace> = (0..=scenario.links.len()).map(node).collect::<Result<_>>()?;
-    for pair in nodes.windows(2) {
-        cable(scenario, (&pair[0], OUT), (&pair[1], IN), FAR_SIDE, None)?;
+    let mut wires: Vec<Wire> = Vec::new();
+    for (pair, link) in nodes.windows(2).zip(&scenario.links) {
+        if scenario.calls.is_empty() && scenario.streams.is_empty() {
+            cable(scenario, (&pair[0], OUT), (&pair[1], IN), FAR_SIDE, None)?;
+            continue;
+        }
+        // Each end has a namespace, so that both nodes keep an Ethernet device. Their TUN devices keep them alive.
+        let [near, far] = [host(WIRE_ADDRESS)?.namespace, host(WIRE_ADDRESS)?.namespace];
+        cable(scenario, (&pair[0], OUT), (&near, IN), FAR_SIDE, None)?;
+        cable(scenario, (&far, OUT), (&pair[1], IN), FAR_SIDE, None)?;
+        let medium = Medium {
+            rate: link.rate,
+            trace: None,
+            buffer: WIRE_BUFFER,
+            max_frame_bytes: scenario.packet_size,
+            modem: None,
+        };
+        wires.push(Wire::start((&near, OUT), (&far, IN), medium)?);
+        near.batch("ip", &format!("route add {FAR_SIDE} dev {OUT}"))?;
     }
-    Ok(nodes)
+    Ok((nodes, wires))
 }
+
+const WIRE_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 2, 1);
 
 pub(super) fn lan_host(scenario: &Scenario, nodes: &[Namespace], group: usize) -> Result<End> {
     let (number, entry) = (scenario.host_of(group), &nodes[scenario.groups[group].entry()]);

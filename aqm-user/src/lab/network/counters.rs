@@ -4,7 +4,7 @@ use crate::lab::machine::namespace::Namespace;
 use anyhow::Result;
 use std::{collections::HashMap, fs};
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Counts {
     pub offered: u64,
     /// After any ingress hook; `None` where other traffic joins at the next node.

@@ -4,29 +4,40 @@
 
 use super::{
     delay_line::DelayLine,
-    qdiscs,
+    wan,
+    wire::{Medium, Wire},
     wiring::{
-        End, Ends, FAR_SIDE, IN, LAN, OUT, ask_for_ecn, cable, host, mtu, node_address, sender_address,
-        server_address,
+        End, Ends, FAR_SIDE, IN, INTERNET, LAN, LAN_PORT, MODEM, OUT, ROUTER, TO_LINE, WAN_ADDRESS,
+        ask_for_ecn, cable, host, mtu, node_address, sender_address, server_address,
     },
 };
 use crate::lab::{
     machine::namespace::Namespace,
     scenario::{Direction, Modem, Scenario},
 };
-use anyhow::{Context, Result, ensure};
+use crate::units::Rate;
+use anyhow::{Context, Result};
 use std::net::Ipv4Addr;
 
-pub(super) const ROUTER: usize = 0;
-pub(super) const MODEM: usize = 1;
-pub(super) const INTERNET: usize = 2;
-const WAN_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 1);
+/// Only with `lan_side`: it joins the hosts to one interface of the router.
+const SWITCH: usize = 3;
 
-pub(super) fn nodes(scenario: &Scenario, modem: &Modem) -> Result<Vec<Namespace>> {
+/// With the modem's wires, upwards and downwards.
+pub(super) fn nodes(scenario: &Scenario, modem: &Modem) -> Result<(Vec<Namespace>, Vec<Wire>)> {
     let ends = [WAN_ADDRESS, node_address(MODEM), node_address(INTERNET)].map(host);
-    let nodes: Vec<Namespace> = ends.into_iter().map(|end| Ok(end?.namespace)).collect::<Result<_>>()?;
-    for pair in nodes.windows(2) {
-        cable(scenario, (&pair[0], OUT), (&pair[1], IN), FAR_SIDE, Some(LAN))?;
+    let mut nodes: Vec<Namespace> = ends.into_iter().map(|end| Ok(end?.namespace)).collect::<Result<_>>()?;
+    let wire = |direction: Direction, from: usize, to: usize, route: &str| -> Result<Wire> {
+        let medium = medium(scenario, modem, modem.rate(direction));
+        let medium = Medium { trace: modem.trace(direction).cloned(), ..medium };
+        let wire = Wire::start((&nodes[from], TO_LINE), (&nodes[to], "from-line"), medium)?;
+        nodes[from].batch("ip", &format!("route add {route} dev {TO_LINE}")).map(|_| wire)
+    };
+    let wires =
+        vec![wire(Direction::Up, MODEM, INTERNET, FAR_SIDE)?, wire(Direction::Down, INTERNET, MODEM, LAN)?];
+    wan::connect(scenario, modem.wan, &nodes)?;
+    if modem.lan_side {
+        nodes.push(host(Ipv4Addr::new(198, 18, 1, 2))?.namespace);
+        cable(scenario, (&nodes[SWITCH], OUT), (&nodes[ROUTER], LAN_PORT), FAR_SIDE, Some(LAN))?;
     }
     if modem.limits_pings {
         nodes[INTERNET].configure(&[("ipv4/icmp_ratemask", "1"), ("ipv4/icmp_ratelimit", "1000")])?;
@@ -35,29 +46,26 @@ pub(super) fn nodes(scenario: &Scenario, modem: &Modem) -> Result<Vec<Namespace>
         let rules = format!(
             "table ip nat {{ chain leaving {{ type nat hook postrouting priority 100; oifname {OUT} masquerade; }}; }}"
         );
-        let output =
-            nodes[ROUTER].command("nft").arg(rules).output().context("NAT needs `nft`; install nftables")?;
-        ensure!(
-            output.status.success(),
-            "cannot set up NAT: {}",
-            String::from_utf8_lossy(&output.stderr).trim()
-        );
+        nodes[ROUTER].nft(&rules).context("cannot set up NAT")?;
         nodes[ROUTER].batch("ip", &format!("address add {WAN_ADDRESS} dev {OUT}"))?;
     }
-    Ok(nodes)
+    Ok((nodes, wires))
 }
 
-pub(super) fn lan_host(scenario: &Scenario, nodes: &[Namespace], group: usize) -> Result<End> {
-    let number = scenario.host_of(group);
+fn medium(scenario: &Scenario, modem: &Modem, rate: Rate) -> Medium {
+    Medium {
+        rate,
+        trace: None,
+        buffer: modem.buffer,
+        max_frame_bytes: scenario.packet_size,
+        modem: Some(modem.clone()),
+    }
+}
+
+pub(super) fn lan_host(scenario: &Scenario, nodes: &[Namespace], number: u8) -> Result<End> {
     let lan = host(sender_address(usize::from(number) - 1))?;
-    let back = lan.address.to_string();
-    cable(
-        scenario,
-        (&lan.namespace, OUT),
-        (&nodes[ROUTER], &format!("host{number}")),
-        FAR_SIDE,
-        Some(&back),
-    )?;
+    let (gateway, back) = (nodes.get(SWITCH).unwrap_or(&nodes[ROUTER]), lan.address.to_string());
+    cable(scenario, (&lan.namespace, OUT), (gateway, &format!("host{number}")), FAR_SIDE, Some(&back))?;
     Ok(lan)
 }
 
@@ -67,16 +75,19 @@ pub(super) fn connect(
     nodes: &[Namespace],
     index: usize,
     lan: End,
-) -> Result<(Ends, DelayLine)> {
+) -> Result<(Ends, DelayLine, Option<Wire>)> {
     let (group, far) = (&scenario.groups[index], host(server_address(index))?);
     let (name, address) = (format!("server{index}"), far.address.to_string());
+    let back = format!("{name}-back");
     let inwards = ((&nodes[INTERNET], name.as_str()), (&far.namespace, IN), address.as_str());
-    let outwards = ((&far.namespace, OUT), (&nodes[MODEM], name.as_str()), LAN);
+    let outwards = ((&far.namespace, OUT), (&nodes[INTERNET], back.as_str()), LAN);
     let (data, acks) =
         if group.direction == Direction::Up { (inwards, outwards) } else { (outwards, inwards) };
-    cable(scenario, data.0, data.1, data.2, None)?;
-    if let Some(rate) = group.far_rate {
-        qdiscs::bloated(scenario, modem, data.0, rate)?;
+    let wire =
+        group.far_rate.map(|rate| Wire::start(data.0, data.1, medium(scenario, modem, rate))).transpose()?;
+    match wire {
+        Some(_) => drop(data.0.0.batch("ip", &format!("route add {} dev {}", data.2, data.0.1))?),
+        None => cable(scenario, data.0, data.1, data.2, None)?,
     }
     let line = DelayLine::start(acks.0, acks.1, group.rtt.duration())?;
     line.set_forging(group.forges);
@@ -88,5 +99,5 @@ pub(super) fn connect(
     )?;
     let ends = Ends { lan, far };
     group.ecn.then(|| ask_for_ecn(&ends)).transpose()?;
-    Ok((ends, line))
+    Ok((ends, line, wire))
 }

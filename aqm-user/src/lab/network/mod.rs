@@ -1,24 +1,29 @@
 //! The namespaces of one run: a chain of links, or a home line.
 
+pub(crate) mod capture;
 mod chain;
 mod counters;
 pub mod delay_line;
 mod line;
 mod qdiscs;
+mod wan;
+mod wire;
 mod wiring;
 
 pub use counters::{Counts, Mib};
-pub(crate) use wiring::{End, Ends};
+pub(crate) use wiring::{End, Ends, contenders_port};
 pub use wiring::{IN, OUT, node_address, sender_address};
 
 use super::{
     machine::namespace::Namespace,
-    scenario::{Direction, Event, Link, Scenario, Setup},
+    scenario::{Direction, Event, Link, Scenario, Setup, Wan},
 };
-use crate::units::Rate;
+use crate::{kernel::qdisc::Stats, units::Rate};
 use anyhow::Result;
 use delay_line::DelayLine;
-use line::{INTERNET, MODEM, ROUTER};
+use std::{collections::BTreeMap, time::Duration};
+use wire::Wire;
+use wiring::{INTERNET, MODEM, ROUTER};
 
 /// The packets that a kernel qdisc may hold on the router of a line.
 const ROUTER_BUFFER: u32 = 1000;
@@ -31,24 +36,39 @@ pub struct Network {
     pub delay_lines: Vec<DelayLine>,
     /// Of each group.
     pub(crate) ends: Vec<Ends>,
+    /// The LAN hosts, by their numbers.
+    hosts: BTreeMap<u8, End>,
+    /// Those of the links, or of the modem's two directions; then those of slow servers.
+    wires: Vec<Wire>,
 }
 
 impl Network {
     pub fn build(setup: &Setup) -> Result<Self> {
         let scenario = &setup.scenario;
-        let nodes = match &scenario.modem {
+        let (nodes, wires) = match &scenario.modem {
             Some(modem) => line::nodes(scenario, modem)?,
             None => chain::nodes(scenario)?,
         };
-        let mut network = Self { nodes, senders: Vec::new(), delay_lines: Vec::new(), ends: Vec::new() };
+        let mut network = Self {
+            nodes,
+            senders: Vec::new(),
+            delay_lines: Vec::new(),
+            ends: Vec::new(),
+            hosts: BTreeMap::new(),
+            wires,
+        };
         (0..scenario.groups.len()).try_for_each(|group| network.add_group(scenario, group))?;
         for (link, node) in scenario.links.iter().zip(&network.nodes) {
             qdiscs::install(setup, node, Direction::Up, link)?;
         }
         if let Some(modem) = &scenario.modem {
+            for number in scenario.hosts_of_udp() {
+                if !network.hosts.contains_key(&number) {
+                    network.hosts.insert(number, line::lan_host(scenario, &network.nodes, number)?);
+                }
+            }
             for direction in Direction::BOTH {
                 let rate = modem.rate(direction);
-                qdiscs::bloated(scenario, modem, network.modem_port(direction), rate)?;
                 let link =
                     Link { rate: Rate((modem.shape * rate.0).round()), buffer: ROUTER_BUFFER, watch: false };
                 qdiscs::install(setup, &network.nodes[ROUTER], direction, &link)?;
@@ -58,37 +78,54 @@ impl Network {
     }
 
     fn add_group(&mut self, scenario: &Scenario, group: usize) -> Result<()> {
-        let housemate = (0..group).find(|earlier| scenario.host_of(*earlier) == scenario.host_of(group));
-        let lan = match (housemate, &scenario.modem) {
-            (Some(earlier), _) => self.ends[earlier].lan.clone(),
-            (None, Some(_)) => line::lan_host(scenario, &self.nodes, group)?,
+        let number = scenario.host_of(group);
+        let lan = match (self.hosts.get(&number), &scenario.modem) {
+            (Some(known), _) => known.clone(),
+            (None, Some(_)) => line::lan_host(scenario, &self.nodes, number)?,
             (None, None) => chain::lan_host(scenario, &self.nodes, group)?,
         };
+        if !scenario.groups[group].timestamps {
+            lan.namespace.configure(&[("ipv4/tcp_timestamps", "0")])?;
+        }
         self.senders.push(lan.namespace.clone());
-        let (ends, line) = match &scenario.modem {
+        self.hosts.insert(number, lan.clone());
+        let (ends, line, wire) = match &scenario.modem {
             Some(modem) => line::connect(scenario, modem, &self.nodes, group, lan)?,
-            None => chain::connect(scenario, &self.nodes, group, lan)?,
+            None => {
+                chain::connect(scenario, &self.nodes, group, lan).map(|(ends, line)| (ends, line, None))?
+            }
         };
         self.ends.push(ends);
         self.delay_lines.push(line);
+        self.wires.extend(wire);
         Ok(())
     }
 
-    fn modem_port(&self, direction: Direction) -> (&Namespace, &'static str) {
-        (&self.nodes[MODEM], if direction == Direction::Up { OUT } else { IN })
+    /// Traces start with the run, which does after this long.
+    pub(crate) fn begin_in(&self, wait: Duration) {
+        self.wires.iter().for_each(|wire| wire.begin_in(wait));
     }
 
-    /// The namespace and the device whose queue is sampled.
-    pub(crate) fn watched_port(&self, scenario: &Scenario) -> (&Namespace, &'static str) {
-        match scenario.modem {
-            Some(_) => self.modem_port(scenario.watched_direction()),
-            None => (&self.nodes[scenario.watched()], OUT),
-        }
+    /// The counters of the modem's queue in the watched direction.
+    pub(crate) fn modem_stats(&self, scenario: &Scenario) -> Stats {
+        self.wires[scenario.watched_direction() as usize].stats()
     }
 
-    /// For calls and floods: the first group's host, and a server that it reaches through no delay line.
-    pub(crate) fn direct_ends(&self, scenario: &Scenario) -> Ends {
+    /// The most that a relay has been late by since the last call.
+    pub(crate) fn take_lateness(&self) -> Duration {
+        let of_wires = self.wires.iter().map(Wire::take_lateness);
+        self.delay_lines.iter().map(DelayLine::take_lateness).chain(of_wires).max().unwrap_or_default()
+    }
+
+    pub(crate) fn priority_kept(&self, scenario: &Scenario) -> Result<Option<f64>> {
+        let has_vlan = scenario.modem.as_ref().is_some_and(|modem| modem.wan == Wan::Vlan);
+        if has_vlan { wan::priority_kept(&self.nodes) } else { Ok(None) }
+    }
+
+    /// For UDP: a host, by default the first group's, and a server that it reaches through no delay line.
+    pub(crate) fn direct_ends(&self, scenario: &Scenario, host: Option<u8>) -> Ends {
         let Ends { lan, far } = self.ends[0].clone();
+        let lan = host.and_then(|number| self.hosts.get(&number)).cloned().unwrap_or(lan);
         let internet = || End { namespace: self.nodes[INTERNET].clone(), address: node_address(INTERNET) };
         Ends { lan, far: if scenario.modem.is_some() { internet() } else { far } }
     }
@@ -104,10 +141,8 @@ impl Network {
                 line.set_delay(group.rtt.duration() + extra.duration());
             }
         }
-        let Some(modem) = &scenario.modem else { return Ok(()) };
-        for (direction, rate) in Direction::BOTH.into_iter().zip([event.up, event.down]) {
-            rate.map(|rate| qdiscs::bloated(scenario, modem, self.modem_port(direction), rate))
-                .transpose()?;
+        for (index, rate) in [(scenario.watched(), event.rate), (0, event.up), (1, event.down)] {
+            self.wires.get(index).zip(rate).into_iter().for_each(|(wire, rate)| wire.set_rate(rate));
         }
         if let Some(is_out) = event.outage {
             self.nodes[MODEM].configure(&[("ipv4/ip_forward", if is_out { "0" } else { "1" })])?;

@@ -1,6 +1,6 @@
 //! The lab's own shapers, and the kernel's qdiscs as contenders.
 
-use super::wiring::OUT;
+use super::wiring::{OUT, contenders_port};
 use crate::{
     kernel::{
         link::Link as Interface,
@@ -9,7 +9,7 @@ use crate::{
     },
     lab::{
         machine::namespace::Namespace,
-        scenario::{Direction, Link, Modem, Scenario, Setup},
+        scenario::{Direction, Link, Scenario, Setup},
     },
     units::Rate,
 };
@@ -17,7 +17,7 @@ use anyhow::{Result, anyhow};
 
 /// The limit that a shaper is made with, until the contender's qdisc takes the place of its FIFO.
 const ANY_LIMIT: u32 = 1_000_000;
-const DOWNLOADS: &str = "downloads";
+const ARRIVALS: &str = "arrivals";
 
 fn shaper_line(verb: &str, scenario: &Scenario, device: &str, rate: Rate, limit: u32) -> String {
     let frame = scenario
@@ -38,17 +38,6 @@ fn shaper_line(verb: &str, scenario: &Scenario, device: &str, rate: Rate, limit:
     )
 }
 
-/// Makes or changes a link with the modem's framing and buffer.
-pub(super) fn bloated(
-    scenario: &Scenario,
-    modem: &Modem,
-    (node, device): (&Namespace, &str),
-    rate: Rate,
-) -> Result<()> {
-    let limit = ((modem.buffer.0 * rate.bytes_per_second()) as u32).max(3 * scenario.packet_size);
-    node.batch("tc", &shaper_line("replace", scenario, device, rate, limit)).map(drop)
-}
-
 /// The qdisc that a contender has for this link, and whether that shapes by itself.
 fn contenders_qdisc(setup: &Setup, direction: Direction, link: &Link) -> (String, bool) {
     let Setup { scenario, contender, .. } = setup;
@@ -60,14 +49,15 @@ fn contenders_qdisc(setup: &Setup, direction: Direction, link: &Link) -> (String
     (qdisc, shapes)
 }
 
-/// Puts a contender's qdisc on `out` of a node; for downloads, on an ifb device that they are sent to.
+/// Puts a contender's qdisc on a node; for the direction that arrives there, on an ifb device.
 pub(super) fn install(setup: &Setup, node: &Namespace, direction: Direction, link: &Link) -> Result<()> {
     let Setup { scenario, contender, .. } = setup;
     let is_line = scenario.modem.is_some();
     if (contender.is_ours() && (is_line || scenario.own_shapers)) || (contender.is_none() && is_line) {
         return Ok(());
     }
-    let device = if direction == Direction::Up { OUT } else { DOWNLOADS };
+    let (port, leaving) = contenders_port(scenario);
+    let device = if direction == leaving { port } else { ARRIVALS };
     let mut lines = match contenders_qdisc(setup, direction, link) {
         (cake, true) => {
             let framing = scenario.modem.as_ref().and_then(|modem| {
@@ -85,11 +75,11 @@ pub(super) fn install(setup: &Setup, node: &Namespace, direction: Direction, lin
             format!("{shaper}\nqdisc add dev {device} parent 1:1 handle 10: {inner}")
         }
     };
-    if direction == Direction::Down {
+    if direction != leaving {
         node.batch("ip", &format!("link add {device} up type ifb"))?;
         lines += &format!(
-            "\nqdisc add dev {OUT} ingress\n\
-             filter add dev {OUT} ingress u32 match u32 0 0 action mirred egress redirect dev {device}"
+            "\nqdisc add dev {port} ingress\n\
+             filter add dev {port} ingress u32 match u32 0 0 action mirred egress redirect dev {device}"
         );
     }
     node.batch("tc", &lines).map(drop)

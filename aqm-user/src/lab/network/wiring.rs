@@ -1,6 +1,9 @@
 //! The parts from which networks are built: hosts, cables and addresses.
 
-use crate::lab::{machine::namespace::Namespace, scenario::Scenario};
+use crate::lab::{
+    machine::namespace::Namespace,
+    scenario::{Direction, Scenario},
+};
 use anyhow::Result;
 use std::net::Ipv4Addr;
 
@@ -84,4 +87,22 @@ pub(super) fn ask_for_ecn(ends: &Ends) -> Result<()> {
         .namespace
         .batch("ip", &format!("route replace {} dev {OUT} features ecn", ends.far.address))
         .map(drop)
+}
+
+/// The nodes of a home line.
+pub(super) const ROUTER: usize = 0;
+pub(super) const MODEM: usize = 1;
+pub(super) const INTERNET: usize = 2;
+/// The device that leads into one of the modem's wires.
+pub(super) const TO_LINE: &str = "to-line";
+pub(super) const WAN_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 1);
+
+pub(super) const LAN_PORT: &str = "lan";
+
+/// The interface on which contenders stand, and the direction that leaves by it.
+pub(crate) fn contenders_port(scenario: &Scenario) -> (&'static str, Direction) {
+    match &scenario.modem {
+        Some(modem) if modem.lan_side => (LAN_PORT, Direction::Down),
+        _ => (OUT, Direction::Up),
+    }
 }

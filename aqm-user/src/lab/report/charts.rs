@@ -8,6 +8,7 @@ use crate::{
         },
         running::recording::SignalSample,
         scenario::{Direction, Event, Scenario},
+        traffic::call::CallPacket,
     },
     plot::{Chart, Series, Style, envelope},
 };
@@ -81,10 +82,12 @@ pub(super) fn signals((run, look): Shown<'_>) -> Result<Charts> {
     all.into_iter().filter(|(_, _, series)| !series[0].points.is_empty()).map(chart).collect()
 }
 
-/// The rate that `auto` has chosen, under the line's own.
+/// The rate that `auto` has chosen, and that of the line or the radio.
 pub(super) fn search((run, look): Shown<'_>) -> Result<Charts> {
     let (scenario, samples) = (&run.setup.scenario, &run.recording.signals);
-    if !run.daemon.as_ref().is_some_and(|status| status.auto) {
+    if !run.daemon.as_ref().is_some_and(|status| status.auto)
+        && scenario.trace(scenario.watched_direction()).is_none()
+    {
         return Ok(Vec::new());
     }
     let guide: Vec<(f64, f64)> =
@@ -105,6 +108,11 @@ pub(super) fn felt(runs: &[Shown<'_>]) -> Result<Charts> {
             .map(|(run, look)| Series { label: run.scheme.clone(), look: *look, points: points(run) })
             .collect()
     };
+    let timed = |title: &str, packets: &dyn Fn(&Outcome) -> &[CallPacket]| {
+        let point = |packet: &CallPacket| Some((packet.sent, 1e3 * packet.delay?));
+        let series = each(&|run| envelope(packets(run).iter().filter_map(point).collect()));
+        Chart { style: Style::LogLines, ..over_time(scenario, title, "Delay (ms)", series) }.svg()
+    };
     let mut charts: Charts = Vec::new();
     for (index, call) in scenario.calls.iter().enumerate() {
         let (name, title) = (format!("call{}", index + 1), format!("Delay of the call, {}", call.direction));
@@ -119,12 +127,14 @@ pub(super) fn felt(runs: &[Shown<'_>]) -> Result<Charts> {
         let y_includes = vec![0.0, 100.0];
         let chart = Chart { title: &title, x_label, y_label, series: ranked, y_includes, ..Chart::default() };
         charts.push((format!("{name}-distribution"), chart.svg()?));
-        let timed = each(&|run| {
-            let packets = run.recording.calls[index].iter();
-            envelope(packets.filter_map(|packet| Some((packet.sent, 1e3 * packet.delay?))).collect())
-        });
-        let chart = Chart { style: Style::LogLines, ..over_time(scenario, &title, "Delay (ms)", timed) };
-        charts.push((format!("{name}-time"), chart.svg()?));
+        charts.push((format!("{name}-time"), timed(&title, &|run| &run.recording.calls[index])?));
+    }
+    for (index, stream) in scenario.streams.iter().enumerate() {
+        let title = format!("Delay of the stream, {}", stream.direction);
+        charts.push((
+            format!("stream{}-time", index + 1),
+            timed(&title, &|run| &run.recording.streams[index].packets)?,
+        ));
     }
     type Shares = fn(&Outcome) -> &[Share];
     let kinds: [(&str, Shares); 2] =

@@ -33,8 +33,12 @@ fn set_up(scenario: &Scenario) -> String {
         scenario.links.iter().map(|link| format!("A link of {} with a buffer of {}", link.rate, link.buffer));
     let modem = scenario.modem.iter().map(|modem| {
         let (up, down, buffer, percent) = (modem.up, modem.down, modem.buffer, (100.0 * modem.shape).round());
-        let extras =
-            [(modem.atm, ", ATM"), (modem.nat, ", NAT")].map(|(is_on, words)| if is_on { words } else { "" });
+        let extras = [
+            (modem.atm, ", ATM"),
+            (modem.nat, ", NAT"),
+            (modem.up_radio.is_some() || modem.down_radio.is_some(), ", a radio whose mean that is"),
+        ]
+        .map(|(is_on, words)| if is_on { words } else { "" });
         format!(
             "A modem of {up} up and {down} down with {buffer} of buffer{}, shaped to {percent} %",
             extras.concat()
@@ -43,12 +47,18 @@ fn set_up(scenario: &Scenario) -> String {
     let groups = scenario.groups.iter().map(|group| {
         let size = group.bytes.map(|bytes| format!(", {bytes} bytes at a time")).unwrap_or_default();
         let ecn = if group.ecn { "with" } else { "without" };
-        format!("{} {} {} at {} {ecn} ECN{size}", group.count, group.cc, group.direction, group.rtt)
+        format!("{} {} {} at {} {ecn} ECN{size}", group.count, group.transport(), group.direction, group.rtt)
     });
     let floods = scenario
         .floods
         .iter()
         .map(|flood| format!("UDP {} at {} from {}", flood.direction, flood.rate, flood.start));
+    let streams = scenario.streams.iter().map(|stream| {
+        format!(
+            "A stream {} of {} at {} frames a second from {}",
+            stream.direction, stream.rate, stream.fps, stream.start
+        )
+    });
     let events =
         scenario.events.iter().take(MAX_EVENTS).map(|event| format!("At {}: {}", event.at, describe(event)));
     let more =
@@ -59,6 +69,7 @@ fn set_up(scenario: &Scenario) -> String {
         .chain(modem)
         .chain(groups)
         .chain(floods)
+        .chain(streams)
         .chain(events)
         .chain(more)
         .chain([length])
@@ -90,7 +101,7 @@ pub(super) fn page(
     }
     if let Some(felt) = results.felt_table() {
         page += &table(&felt);
-        page += "<p><small>call: one-way delay in ms, its median and 99th percentile, and the packets lost. page: the \
+        page += "<p><small>call and stream: one-way delay in ms, its median and 99th percentile, and the packets lost. bad frames: late or broken. page: the \
             time of a load in ms. up and down: TCP's goodput, as a share of the link's or the modem's rate. 2nd group: its \
             share of the goodput.</small></p>";
     } else if results.has_cells() {

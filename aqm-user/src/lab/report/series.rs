@@ -14,8 +14,7 @@ fn rounded(value: impl Into<Option<f64>>, decimals: usize) -> String {
 pub(super) fn write_queue(run: &Outcome, path: &Path) -> Result<()> {
     let (samples, signals) = (&run.recording.queue, &run.recording.signals);
     let mut file = csv::Writer::from_path(path)?;
-    let columns =
-        "time_s,queue_pkts,delay_ms,sent_bytes,p,arrival_pps,sliding,observed_window,window,shaped_bps";
+    let columns = "time_s,queue_pkts,delay_ms,sent_bytes,p,arrival_pps,sliding,observed_window,window,shaped_bps,capacity_bps";
     file.write_record(columns.split(','))?;
     for (index, sample) in samples.iter().enumerate() {
         let earlier = &samples[index.saturating_sub(RATE_SAMPLES)];
@@ -36,6 +35,7 @@ pub(super) fn write_queue(run: &Outcome, path: &Path) -> Result<()> {
             rounded(signal.observed_window, 2),
             rounded(signal.window, 2),
             rounded(signal.shaped_bps, 0),
+            rounded(run.setup.scenario.rate_at(sample.time).0, 0),
         ])?;
     }
     Ok(file.flush()?)

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 /// A longer gap between samples means that the machine paused.
 const PAUSE: f64 = 0.1;
-/// The delay line is behind when a packet is this many seconds late, and a tenth of the round trip.
+/// A relay is behind when a packet is this many seconds late, and a tenth of the round trip.
 const LATE: f64 = 0.01;
 /// Many short pauses make the shaper's timer late, which shows as lost utilisation.
 const STOLEN: f64 = 0.02;
@@ -40,7 +40,10 @@ pub struct Figures {
 
 /// In seconds.
 pub fn delay(scenario: &Scenario, sample: &QueueSample) -> f64 {
-    f64::from(sample.stats.backlog_bytes) / scenario.rate_at(sample.time).bytes_per_second()
+    // A radio may pass nothing just now.
+    let mean = scenario.trace(scenario.watched_direction()).map(|trace| trace.mean_rate());
+    f64::from(sample.stats.backlog_bytes)
+        / mean.unwrap_or_else(|| scenario.rate_at(sample.time)).bytes_per_second()
 }
 
 pub(super) fn utilization(scenario: &Scenario, samples: &[QueueSample]) -> f64 {
@@ -142,7 +145,7 @@ impl Recording {
         let flags = [
             (stolen > STOLEN).then(|| format!("the hypervisor took {:.0} % of the CPU time", 100.0 * stolen)),
             (pause > PAUSE).then(|| format!("the machine paused for {:.0} ms", pause * 1e3)),
-            is_late.then(|| format!("the delay line fell {:.0} ms behind", lateness * 1e3)),
+            is_late.then(|| format!("a relay fell {:.0} ms behind", lateness * 1e3)),
         ];
         flags.into_iter().flatten().collect()
     }

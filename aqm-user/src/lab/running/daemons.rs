@@ -5,7 +5,7 @@ use crate::{
     kernel::{Hook, runtime_dir::STATE_VARIABLE},
     lab::{
         machine::namespace::{Namespace, Process},
-        network::{IN, Network, OUT},
+        network::{IN, Network, contenders_port},
         scenario::{Link, Scenario, contender::Contender},
     },
     tuning::{Tuning, parse_flags},
@@ -36,7 +36,8 @@ impl Contender {
                 .map(|(hook, _)| hook)
                 .collect::<Vec<Hook>>();
             // In a chain, what leaves one node arrives at the next.
-            let (node, interface) = if hooks[0] == Hook::Egress { (index, OUT) } else { (index + 1, IN) };
+            let (node, interface) =
+                if hooks[0] == Hook::Egress { (index, contenders_port(scenario).0) } else { (index + 1, IN) };
             daemons.push(Attached::start(program, &network.nodes[node], interface, &flags, &hooks)?);
         }
         Ok(daemons)

@@ -5,13 +5,14 @@ use crate::{
     kernel::qdisc::Stats,
     lab::{
         network::Counts,
-        traffic::{call::CallPacket, tcp::FlowRecord},
+        traffic::{call::CallPacket, stream::StreamRecord, tcp::FlowRecord},
     },
 };
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 /// What the law and TCP were at, in the units of the papers.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct SignalSample {
     pub time: f64,
     /// From the daemon, if the contender is one.
@@ -23,22 +24,23 @@ pub struct SignalSample {
     pub window: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct QueueSample {
     pub time: f64,
     pub stats: Stats,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct CountSample {
     pub queue: QueueSample,
     pub counts: Counts,
-    /// The most that a delay line was late by since the sample before.
+    /// The most that a relay was late by since the sample before.
     pub lateness: Duration,
     /// The seconds that the hypervisor has taken from each CPU since the machine started.
     pub stolen: f64,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Recording {
     pub queue: Vec<QueueSample>,
     pub counts: Vec<CountSample>,
@@ -48,6 +50,8 @@ pub struct Recording {
     /// For each group, its flows.
     pub groups: Vec<Vec<FlowRecord>>,
     pub calls: Vec<Vec<CallPacket>>,
+    pub(crate) streams: Vec<StreamRecord>,
+    pub(crate) priority_kept: Option<f64>,
     pub signals: Vec<SignalSample>,
     /// What the daemon of the watched link said at the end. No figure comes from it.
     pub status: Option<Status>,

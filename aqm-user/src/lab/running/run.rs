@@ -7,7 +7,7 @@ use crate::{
         machine::joined,
         network::Network,
         scenario::{Direction, Scenario, Setup},
-        traffic::{call, clock::Clock, sockets::Senders, tcp, udp},
+        traffic::{call, clock::Clock, sockets::Senders, stream, tcp, udp},
     },
 };
 use anyhow::{Result, ensure};
@@ -37,6 +37,7 @@ pub fn run(
     let starts_late = setup.contender.start.0 > 0.0;
     let mut daemons = if starts_late { Vec::new() } else { attach()? };
     let clock = &Clock::new(start.max(Instant::now()), lab.interrupted.clone());
+    network.begin_in(clock.at(0.0).saturating_duration_since(Instant::now()));
     let senders: Vec<Senders> = scenario.groups.iter().map(|_| Senders::default()).collect();
     let recording = std::thread::scope(|scope| -> Result<Recording> {
         let groups: Vec<_> = (senders.iter().cloned().enumerate())
@@ -49,6 +50,9 @@ pub fn run(
             .collect();
         let calls: Vec<_> = (scenario.calls.iter())
             .map(|call| scope.spawn(move || clock.watch(call::run(scenario, call, network, clock))))
+            .collect();
+        let streams: Vec<_> = (0..scenario.streams.len())
+            .map(|index| scope.spawn(move || clock.watch(stream::run(scenario, index, network, clock))))
             .collect();
         let probes = scope.spawn(|| clock.watch(udp::probe(scenario, network, clock)));
         let samples = scope.spawn(|| clock.watch(sampler::queue(scenario, network, clock, progress)));
@@ -73,6 +77,8 @@ pub fn run(
             flow_bytes,
             groups,
             calls,
+            streams: streams.into_iter().map(joined).collect::<Result<_>>()?,
+            priority_kept: network.priority_kept(scenario)?,
             signals: joined(signals)?,
             status,
         })

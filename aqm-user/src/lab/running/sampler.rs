@@ -6,7 +6,7 @@ use crate::{
     kernel::{link::Link, netlink::Netlink, qdisc},
     lab::{
         machine::{hypervisor::stolen_seconds, scheduling::hurry},
-        network::Network,
+        network::{Network, OUT},
         scenario::Scenario,
         traffic::{clock::Clock, sockets::Senders},
     },
@@ -27,24 +27,25 @@ pub fn queue(
     clock: &Clock,
     progress: &ProgressBar,
 ) -> Result<(Vec<QueueSample>, Vec<CountSample>)> {
-    let (node, device) = network.watched_port(scenario);
-    node.enter()?;
+    network.nodes[scenario.watched()].enter()?;
     hurry();
     let mut netlink = Netlink::open()?;
-    let link = Link::require(&mut netlink, &device.parse().map_err(|cause: String| anyhow!(cause))?)?;
+    let link = Link::require(&mut netlink, &OUT.parse().map_err(|cause: String| anyhow!(cause))?)?;
+    let mut stats = || match scenario.modem {
+        Some(_) => Ok(network.modem_stats(scenario)),
+        None => qdisc::root(&mut netlink, link.index).map(|root| root.stats),
+    };
     let mut random = fastrand::Rng::with_seed(1);
     let (mut queue, mut counts): (Vec<QueueSample>, Vec<CountSample>) = Default::default();
     let (mut due, mut count_due, end) = (0.0, 0.0, scenario.duration.0);
     while clock.wait_until(due) {
-        let sample = QueueSample { stats: qdisc::root(&mut netlink, link.index)?.stats, time: clock.now() };
+        let sample = QueueSample { stats: stats()?, time: clock.now() };
         queue.push(sample);
         if sample.time >= count_due {
-            let lateness =
-                network.delay_lines.iter().map(|line| line.take_lateness()).max().unwrap_or_default();
             counts.push(CountSample {
                 queue: sample,
                 counts: network.count(scenario)?,
-                lateness,
+                lateness: network.take_lateness(),
                 stolen: stolen_seconds(),
             });
             progress.inc((1e3 * COUNT_GAP) as u64);

@@ -29,6 +29,9 @@ embed! {
     "fan-steady",
     "mixed",
     "home",
+    "household",
+    "neighbours",
+    "radio",
     "varying",
     "misleading",
     "peers",
@@ -50,5 +53,9 @@ pub fn load(name_or_path: &str) -> Result<Scenario> {
         let built_in = choices(name_or_path, SCENARIOS.iter().map(|(name, _)| *name));
         bad_usage!("`{name_or_path}` is neither a file nor a built-in scenario; {built_in}");
     }
-    Scenario::parse(&path.file_name().unwrap_or_default().to_string_lossy(), &text::read_toml(path)?)
+    Scenario::parse_in(
+        path.parent().unwrap_or(path),
+        &path.file_name().unwrap_or_default().to_string_lossy(),
+        &text::read_toml(path)?,
+    )
 }

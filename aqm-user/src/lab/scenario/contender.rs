@@ -60,6 +60,11 @@ impl Contender {
         match (given, self.name.as_str(), direction) {
             (Some(qdisc), ..) => qdisc.clone(),
             (None, "cake", _) if scenario.modem.is_none() => "cake".into(),
+            (None, "cake", Direction::Up)
+                if scenario.modem.as_ref().is_some_and(|modem| modem.ack_filter) =>
+            {
+                "cake dual-srchost nat ack-filter".into()
+            }
             (None, "cake", Direction::Up) => "cake dual-srchost nat".into(),
             (None, "cake", Direction::Down) => "cake dual-dsthost nat ingress".into(),
             _ => self.qdisc(scenario, link),
@@ -82,8 +87,10 @@ impl Contender {
         flags.extend(overhead.map(|bytes| format!("--overhead={bytes}")));
         flags.extend((modem.atm && !options.tuning.atm).then(|| "--atm".into()));
         let shaped = |rate: Rate| Rate((modem.shape * rate.0).round());
-        flags.extend(options.tuning.upload.is_none().then(|| format!("--upload={}", shaped(modem.up))));
-        flags.extend(options.tuning.download.is_none().then(|| format!("--download={}", shaped(modem.down))));
+        // On the interface to the hosts, it is downloads that leave.
+        let (up, down) = if modem.lan_side { (modem.down, modem.up) } else { (modem.up, modem.down) };
+        flags.extend(options.tuning.upload.is_none().then(|| format!("--upload={}", shaped(up))));
+        flags.extend(options.tuning.download.is_none().then(|| format!("--download={}", shaped(down))));
         Ok(flags)
     }
 

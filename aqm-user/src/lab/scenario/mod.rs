@@ -3,10 +3,12 @@
 pub mod builtin;
 pub mod contender;
 mod parts;
+pub(crate) mod radio;
 mod validate;
 mod variants;
 
 pub use parts::{Call, Direction, Event, Flood, Group, Link, Modem, Page};
+pub(crate) use parts::{Stream, Wan};
 pub use variants::{Case, Cell, Sweep};
 
 use crate::{
@@ -18,6 +20,7 @@ use crate::{
 use anyhow::Result;
 use contender::Contender;
 use serde::Deserialize;
+use std::path::Path;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -48,6 +51,8 @@ pub struct Scenario {
     pub modem: Option<Modem>,
     #[serde(rename = "call")]
     pub calls: Vec<Call>,
+    #[serde(rename = "stream")]
+    pub(crate) streams: Vec<Stream>,
     #[serde(rename = "page")]
     pub pages: Vec<Page>,
     #[serde(rename = "case")]
@@ -80,6 +85,7 @@ impl Default for Scenario {
             cells: Vec::new(),
             modem: None,
             calls: Vec::new(),
+            streams: Vec::new(),
             pages: Vec::new(),
             cases: Vec::new(),
             own_shapers: false,
@@ -128,6 +134,11 @@ impl Group {
 
 impl Scenario {
     pub fn parse(name: &str, source: &str) -> Result<Self> {
+        Self::parse_in(Path::new(""), name, source)
+    }
+
+    /// The files that it names are looked for in `folder`.
+    fn parse_in(folder: &Path, name: &str, source: &str) -> Result<Self> {
         let mut scenario: Self = match toml::from_str(source) {
             Ok(scenario) => scenario,
             Err(error) => bad_usage!("{name}: {}", error.to_string().trim_end()),
@@ -136,7 +147,9 @@ impl Scenario {
         if scenario.contenders.is_empty() {
             scenario.choose(&["pfifo".into(), crate::laws::DEFAULT_SCHEME.into()]);
         }
-        if let Err(mistake) = validate::check(&scenario) {
+        if let Err(mistake) =
+            validate::load_traces(&mut scenario, folder).and_then(|()| validate::check(&scenario))
+        {
             bad_usage!("{name}: line {}: {}", mistake.line_in(source), mistake.cause);
         }
         Ok(scenario)
@@ -174,7 +187,8 @@ impl Scenario {
             let mut whole = self.in_case(&self.cases[index]);
             whole.stretch(duration);
             let case = &mut self.cases[index];
-            case.duration = None;
+            (case.duration, case.stream) = (None, Some(whole.streams));
+            case.warmup = case.warmup.and(whole.warmup);
             (case.flows, case.flood, case.event) =
                 (Some(whole.groups), Some(whole.floods), Some(whole.events));
         }
@@ -192,6 +206,9 @@ impl Scenario {
         for flood in &mut self.floods {
             times.extend(flood.stop.iter_mut().chain([&mut flood.start]));
         }
+        for stream in &mut self.streams {
+            times.extend(stream.stop.iter_mut().chain([&mut stream.start]));
+        }
         times.into_iter().for_each(|time| time.0 = (time.0 * factor).min(duration.0));
     }
 
@@ -204,6 +221,8 @@ impl Scenario {
             groups: case.flows.unwrap_or(own.groups),
             floods: case.flood.unwrap_or(own.floods),
             calls: case.call.unwrap_or(own.calls),
+            streams: case.stream.unwrap_or(own.streams),
+            warmup: case.warmup.or(own.warmup),
             pages: case.page.unwrap_or(own.pages),
             events: case.event.unwrap_or(own.events),
             cases: Vec::new(),
@@ -213,9 +232,21 @@ impl Scenario {
 
     /// The number of the LAN host of a group, from 1.
     pub fn host_of(&self, group: usize) -> u8 {
-        let named = self.groups.iter().filter_map(|group| group.host).max().unwrap_or(0);
+        let named =
+            self.groups.iter().filter_map(|group| group.host).chain(self.hosts_of_udp()).max().unwrap_or(0);
         let unnamed = self.groups[..=group].iter().filter(|group| group.host.is_none()).count();
         self.groups[group].host.unwrap_or(named + unnamed as u8)
+    }
+
+    /// Those that calls, streams and floods name.
+    pub(crate) fn hosts_of_udp(&self) -> impl Iterator<Item = u8> {
+        let (calls, floods) =
+            (self.calls.iter().map(|call| call.host), self.floods.iter().map(|flood| flood.host));
+        self.streams.iter().map(|stream| stream.host).chain(calls).chain(floods).flatten()
+    }
+
+    pub(crate) fn trace(&self, direction: Direction) -> Option<&radio::Trace> {
+        self.modem.as_ref()?.trace(direction)
     }
 
     pub fn warmup(&self) -> Seconds {
@@ -237,6 +268,9 @@ impl Scenario {
     }
 
     pub fn rate_towards(&self, direction: Direction, time: f64) -> Rate {
+        if let Some(trace) = self.trace(direction) {
+            return trace.rate_at(time);
+        }
         let change = |event: &Event| event.rate.or([event.up, event.down][direction as usize]);
         let changed = self.events.iter().filter(|event| event.at.0 <= time).filter_map(change).next_back();
         changed.unwrap_or_else(|| match &self.modem {

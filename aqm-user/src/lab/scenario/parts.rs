@@ -1,8 +1,9 @@
 //! The tables of a scenario file.
 
+use super::radio::{Radio, Trace};
 use crate::units::{Rate, Seconds};
 use serde::{Deserialize, Serialize};
-use std::fmt;
+use std::{fmt, path::Path};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -27,8 +28,21 @@ impl fmt::Display for Direction {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Modem {
+    /// For a direction with a radio, the mean of its trace.
+    #[serde(default)]
     pub up: Rate,
+    #[serde(default)]
     pub down: Rate,
+    pub(crate) up_radio: Option<Radio>,
+    pub(crate) down_radio: Option<Radio>,
+    #[serde(default)]
+    pub(crate) wan: Wan,
+    /// Contenders stand on the router's interface to the hosts.
+    #[serde(default)]
+    pub(crate) lan_side: bool,
+    /// CAKE gets `ack-filter` upwards.
+    #[serde(default)]
+    pub(crate) ack_filter: bool,
     /// The delay of its queues when they are full.
     #[serde(default = "half_a_second")]
     pub buffer: Seconds,
@@ -50,6 +64,29 @@ pub struct Modem {
     pub limits_pings: bool,
 }
 
+/// What lies between the router and the modem.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Wan {
+    #[default]
+    Ethernet,
+    /// Its frames are given priority 3.
+    Vlan,
+    /// Tunnels to the provider, which contenders see from outside.
+    Ipip,
+    Gre,
+}
+
+impl Wan {
+    pub fn tunnel_bytes(self) -> u32 {
+        match self {
+            Self::Ethernet | Self::Vlan => 0,
+            Self::Ipip => 20,
+            Self::Gre => 24,
+        }
+    }
+}
+
 fn half_a_second() -> Seconds {
     Seconds(0.5)
 }
@@ -61,6 +98,26 @@ fn most() -> f64 {
 impl Modem {
     pub fn rate(&self, direction: Direction) -> Rate {
         [self.up, self.down][direction as usize]
+    }
+
+    pub(crate) fn trace(&self, direction: Direction) -> Option<&Trace> {
+        [&self.up_radio, &self.down_radio][direction as usize].as_ref().map(|radio| &radio.trace)
+    }
+
+    /// Reads or makes up its traces. An error comes with the key that it is about.
+    pub(super) fn load_traces(&mut self, folder: &Path) -> Result<(), (&'static str, anyhow::Error)> {
+        for (key, radio, rate) in [
+            ("up_radio", &mut self.up_radio, &mut self.up),
+            ("down_radio", &mut self.down_radio, &mut self.down),
+        ] {
+            let Some(radio) = radio else { continue };
+            if rate.0 != 0.0 {
+                return Err((key, anyhow::anyhow!("a direction has a rate or a radio; leave one out")));
+            }
+            radio.load(folder).map_err(|error| (key, error))?;
+            *rate = radio.trace.mean_rate();
+        }
+        Ok(())
     }
 
     /// What it adds to an Ethernet frame.
@@ -75,7 +132,7 @@ impl Modem {
     }
 }
 
-/// Small UDP packets at a steady pace, from or to the first group's host.
+/// Small UDP packets at a steady pace.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Call {
@@ -83,11 +140,57 @@ pub struct Call {
     pub interval: Seconds,
     /// With all headers.
     pub packet_size: u32,
+    /// By default, that of the first group.
+    pub(crate) host: Option<u8>,
 }
 
 impl Default for Call {
     fn default() -> Self {
-        Self { direction: Direction::Up, interval: Seconds(0.02), packet_size: 300 }
+        Self { direction: Direction::Up, interval: Seconds(0.02), packet_size: 300, host: None }
+    }
+}
+
+/// Frames of video or of a game, over UDP.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Stream {
+    pub direction: Direction,
+    /// By default, that of the first group.
+    pub host: Option<u8>,
+    /// Of the ordinary frames, with all headers.
+    pub rate: Rate,
+    pub fps: f64,
+    /// A frame's packets leave at this many times the rate; with 0, all at once.
+    pub pace: f64,
+    /// The size of a key frame, in ordinary ones.
+    pub key_frame: f64,
+    pub dscp: u8,
+    /// Its packets start as those of RTP do. Otherwise their bytes are random.
+    pub rtp: bool,
+    /// It follows loss and delay, as a conferencing client does.
+    pub adapts: bool,
+    /// A frame is late if one of its packets takes longer.
+    pub deadline: Seconds,
+    pub start: Seconds,
+    pub stop: Option<Seconds>,
+}
+
+impl Default for Stream {
+    fn default() -> Self {
+        Self {
+            direction: Direction::Up,
+            host: None,
+            rate: Rate(1.2e6),
+            fps: 30.0,
+            pace: 2.5,
+            key_frame: 4.0,
+            dscp: 0,
+            rtp: true,
+            adapts: false,
+            deadline: Seconds(0.05),
+            start: Seconds(0.0),
+            stop: None,
+        }
     }
 }
 
@@ -148,6 +251,14 @@ pub struct Group {
     /// Its ACKs give back timestamps that are too old, as if they had met a queue.
     #[serde(default)]
     pub forges: bool,
+    #[serde(default)]
+    pub(crate) quic: bool,
+    pub(crate) mss: Option<u32>,
+    /// Whether its host sends TCP timestamps.
+    #[serde(default = "yes")]
+    pub(crate) timestamps: bool,
+    /// What its downloads are marked with when they reach the line.
+    pub(crate) provider_dscp: Option<u8>,
     /// Stands for a `[[page]]`.
     #[serde(skip)]
     pub is_page: bool,
@@ -162,6 +273,10 @@ fn yes() -> bool {
 }
 
 impl Group {
+    pub(crate) fn transport(&self) -> String {
+        if self.quic { format!("QUIC {}", self.cc) } else { self.cc.clone() }
+    }
+
     /// The node where the flows enter the chain.
     pub fn entry(&self) -> usize {
         self.links.map_or(0, |[first, _]| first - 1)
@@ -182,6 +297,10 @@ pub struct Flood {
     pub direction: Direction,
     /// The packets go to this many ports in turn.
     pub flows: Option<u16>,
+    /// By default, that of the first group.
+    pub(crate) host: Option<u8>,
+    #[serde(default)]
+    pub(crate) dscp: u8,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -6,7 +6,7 @@ use crate::{
     tuning::Tuning,
     units::{Rate, Seconds},
 };
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, path::Path};
 use toml::de::{DeTable, DeValue};
 
 const MAX_FLOWS: u32 = 10_000;
@@ -55,6 +55,21 @@ fn within<T: PartialOrd + std::fmt::Display>(value: T, range: RangeInclusive<T>,
     )
 }
 
+pub fn load_traces(scenario: &mut Scenario, folder: &Path) -> Checked {
+    let of_cases = scenario
+        .cases
+        .iter_mut()
+        .take(MAX_PARTS)
+        .enumerate()
+        .map(|(index, case)| (format!("case.{index}."), &mut case.modem));
+    for (place, modem) in std::iter::once((String::new(), &mut scenario.modem)).chain(of_cases) {
+        let loaded = modem.as_mut().map_or(Ok(()), |modem| modem.load_traces(folder));
+        loaded
+            .or_else(|(key, error)| require(false, &format!("{place}modem.{key}"), format!("{error:#}")))?;
+    }
+    Ok(())
+}
+
 pub fn check(scenario: &Scenario) -> Checked {
     require(scenario.cases.len() <= MAX_PARTS, "case", format!("the most is {MAX_PARTS} cases"))?;
     if scenario.cases.is_empty() {
@@ -89,6 +104,7 @@ fn check_whole(scenario: &Scenario, cases: usize) -> Checked {
     for (name, count, least) in [
         ("link", scenario.links.len(), usize::from(scenario.modem.is_none())),
         ("call", scenario.calls.len(), 0),
+        ("stream", scenario.streams.len(), 0),
         ("page", scenario.pages.len(), 0),
         ("flows", scenario.groups.len(), 1),
         ("flood", scenario.floods.len(), 0),
@@ -121,6 +137,9 @@ fn check_whole(scenario: &Scenario, cases: usize) -> Checked {
     }
     let total: u32 = scenario.groups.iter().map(|group| group.count).sum();
     require(total <= MAX_FLOWS, "flows", format!("that makes {total} flows; the most is {MAX_FLOWS}"))?;
+    let sets_rate = scenario.all_cells().iter().any(|cell| cell.rate.is_some());
+    let cause = "a radio follows its trace; leave the cells' rates out";
+    require(!sets_rate || scenario.trace(scenario.watched_direction()).is_none(), "sweep", cause)?;
     for (index, cell) in scenario.cells.iter().enumerate() {
         check_cell(cell, &format!("cell.{index}"), "flows")?;
     }
@@ -180,6 +199,13 @@ fn check_line(scenario: &Scenario) -> Checked {
     let has_modem = scenario.modem.is_some();
     if let Some(modem) = &scenario.modem {
         require(scenario.links.is_empty(), "link", "give a [modem] or [[link]] tables, not both")?;
+        let cause = "a modem needs `up` or `up_radio`, and `down` or `down_radio`";
+        require(modem.up.0 > 0.0 && modem.down.0 > 0.0, "modem", cause)?;
+        require(
+            !modem.nat || modem.wan.tunnel_bytes() == 0,
+            "modem.nat",
+            "a tunnel has no NAT; leave one out",
+        )?;
         within(modem.up, Rate(64e3)..=Rate(10e9), "modem.up")?;
         within(modem.down, Rate(64e3)..=Rate(10e9), "modem.down")?;
         within(modem.buffer, Seconds(0.001)..=Seconds(3.0), "modem.buffer")?;
@@ -189,6 +215,10 @@ fn check_line(scenario: &Scenario) -> Checked {
     }
     let needs_modem =
         |holds: bool, place: String| require(has_modem || !holds, &place, "this needs a [modem]");
+    let check_host = |host: Option<u8>, place: String| {
+        within(host.unwrap_or(1), 1..=MAX_PARTS as u8, &place)
+            .and_then(|()| needs_modem(host.is_some(), place))
+    };
     let is_down = |direction: Direction| direction == Direction::Down;
     for (index, group) in scenario.groups.iter().enumerate() {
         let at = |key: &str| format!("flows.{index}.{key}");
@@ -197,6 +227,23 @@ fn check_line(scenario: &Scenario) -> Checked {
         within(group.far_rate.unwrap_or(Rate::MIN), Rate::MIN..=Rate(10e9), &at("far_rate"))?;
         within(group.host.unwrap_or(1), 1..=MAX_PARTS as u8, &at("host"))?;
         within(group.dscp, 0..=63, &at("dscp"))?;
+        needs_modem(group.provider_dscp.is_some(), at("provider_dscp"))?;
+        within(group.provider_dscp.unwrap_or(0), 0..=63, &at("provider_dscp"))?;
+        within(group.mss.unwrap_or(88), 88..=scenario.packet_size - 54, &at("mss"))?;
+        if group.quic {
+            require(
+                cfg!(feature = "quic"),
+                &at("quic"),
+                "this build has no QUIC; build it with the feature `quic`",
+            )?;
+            let is_plain = group.dscp == 0 && group.provider_dscp.is_none() && group.mss.is_none();
+            require(is_plain, &at("quic"), "`dscp`, `provider_dscp` and `mss` are for TCP; leave them out")?;
+            require(
+                ["reno", "cubic", "bbr"].contains(&group.cc.as_str()),
+                &at("cc"),
+                "QUIC has reno, cubic and bbr",
+            )?;
+        }
         let mut housemates =
             scenario.groups.iter().filter(|other| other.host.is_some() && other.host == group.host);
         let is_alike = housemates.all(|other| (other.links, other.local) == (group.links, group.local));
@@ -204,13 +251,28 @@ fn check_line(scenario: &Scenario) -> Checked {
     }
     for (index, flood) in scenario.floods.iter().enumerate() {
         needs_modem(is_down(flood.direction), format!("flood.{index}.direction"))?;
-        let most = if is_down(flood.direction) { 1 } else { 30_000 };
+        let most = if is_down(flood.direction) { 500 } else { 30_000 };
+        check_host(flood.host, format!("flood.{index}.host"))?;
+        within(flood.dscp, 0..=63, &format!("flood.{index}.dscp"))?;
         within(flood.flows.unwrap_or(1), 1..=most, &format!("flood.{index}.flows"))?;
     }
     for (index, call) in scenario.calls.iter().enumerate() {
         needs_modem(is_down(call.direction), format!("call.{index}.direction"))?;
+        check_host(call.host, format!("call.{index}.host"))?;
         within(call.interval, Seconds(0.001)..=Seconds(1.0), &format!("call.{index}.interval"))?;
         within(call.packet_size, 60..=scenario.packet_size, &format!("call.{index}.packet_size"))?;
+    }
+    for (index, stream) in scenario.streams.iter().enumerate() {
+        let at = |key: &str| format!("stream.{index}.{key}");
+        needs_modem(is_down(stream.direction), at("direction"))?;
+        check_host(stream.host, at("host"))?;
+        within(stream.rate, Rate::MIN..=Rate(200e6), &at("rate"))?;
+        within(stream.fps, 1.0..=500.0, &at("fps"))?;
+        within(if stream.pace == 0.0 { 1.5 } else { stream.pace }, 1.5..=1000.0, &at("pace"))?;
+        within(stream.key_frame, 1.0..=20.0, &at("key_frame"))?;
+        within(stream.dscp, 0..=63, &at("dscp"))?;
+        within(stream.start, Seconds(0.0)..=scenario.duration, &at("start"))?;
+        within(stream.stop.unwrap_or(scenario.duration), stream.start..=scenario.duration, &at("stop"))?;
     }
     for (index, page) in scenario.pages.iter().enumerate() {
         needs_modem(is_down(page.direction), format!("page.{index}.direction"))?;
@@ -223,7 +285,14 @@ fn check_line(scenario: &Scenario) -> Checked {
             &at("rate"),
             "a modem has two rates; give `up` or `down`",
         )?;
-        for (key, rate) in [("up", event.up), ("down", event.down)] {
+        for ((key, rate), direction) in
+            [("up", event.up), ("down", event.down)].into_iter().zip(Direction::BOTH)
+        {
+            require(
+                rate.is_none() || scenario.trace(direction).is_none(),
+                &at(key),
+                "a radio follows its trace; leave this out",
+            )?;
             needs_modem(rate.is_some(), at(key))?;
             within(rate.unwrap_or(Rate(64e3)), Rate(64e3)..=Rate(10e9), &at(key))?;
         }

@@ -1,6 +1,6 @@
 //! The ways in which one scenario stands for many: cases, cells and sweeps.
 
-use super::parts::{Call, Event, Flood, Group, Link, Modem, Page};
+use super::parts::{Call, Event, Flood, Group, Link, Modem, Page, Stream};
 use crate::units::{Rate, Seconds};
 use serde::{Deserialize, Serialize};
 
@@ -10,11 +10,13 @@ use serde::{Deserialize, Serialize};
 pub struct Case {
     pub name: String,
     pub duration: Option<Seconds>,
+    pub(crate) warmup: Option<Seconds>,
     pub link: Option<Vec<Link>>,
     pub modem: Option<Modem>,
     pub flows: Option<Vec<Group>>,
     pub flood: Option<Vec<Flood>>,
     pub call: Option<Vec<Call>>,
+    pub(crate) stream: Option<Vec<Stream>>,
     pub page: Option<Vec<Page>>,
     pub event: Option<Vec<Event>>,
 }
@@ -29,6 +31,8 @@ impl Case {
             "flows" => self.flows.is_some(),
             "flood" => self.flood.is_some(),
             "call" => self.call.is_some(),
+            "stream" => self.stream.is_some(),
+            "warmup" => self.warmup.is_some(),
             "page" => self.page.is_some(),
             "event" => self.event.is_some(),
             _ => false,

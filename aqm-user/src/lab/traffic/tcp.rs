@@ -1,5 +1,7 @@
-//! The TCP flows of one group, and their server.
+//! The flows of one group, and their TCP server.
 
+#[cfg(feature = "quic")]
+use super::quic::Quic;
 use super::{
     clock::Clock,
     sockets::{Senders, discard, progress, send},
@@ -9,6 +11,7 @@ use crate::lab::{
     scenario::{Direction, Group, Setup},
 };
 use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 use std::{io, net::SocketAddr, os::fd::AsRawFd, time::Duration};
 use tokio::{
@@ -23,7 +26,7 @@ const HEADER_BYTES: u32 = 54;
 const DEFAULT_STAGGER: f64 = 1.0;
 
 /// What one flow achieved after the warm-up.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FlowRecord {
     pub bytes: u64,
     /// It was one connection, open from the warm-up to the end.
@@ -32,7 +35,7 @@ pub struct FlowRecord {
 }
 
 /// From the first SYN until the last byte is known to have arrived.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Transfer {
     pub seconds: f64,
     /// If not, `seconds` is how long it had run when it was stopped.
@@ -49,6 +52,8 @@ struct Flow {
     warmup: f64,
     end: f64,
     senders: Senders,
+    #[cfg(feature = "quic")]
+    quic: Option<Quic>,
 }
 
 /// Runs the group to the end of the run, on the calling thread, which it moves into the LAN host.
@@ -63,20 +68,24 @@ pub fn run_group(
     let listener = ends.far.namespace.within(|| {
         let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
         set_up(&socket, group, group.direction == Direction::Down)?;
+        group.provider_dscp.map(|dscp| socket.set_tos_v4(u32::from(dscp) << 2)).transpose()?;
         socket.bind(&SocketAddr::from((ends.far.address, 0)).into())?;
         socket.listen(4096)?;
         Ok(std::net::TcpListener::from(socket))
     })?;
     ends.lan.namespace.enter()?;
+    let tunnel_bytes = scenario.modem.as_ref().map_or(0, |modem| modem.wan.tunnel_bytes());
     let flow = Flow {
         group: group.clone(),
         from: (ends.lan.address, 0).into(),
         to: listener.local_addr()?,
-        max_segment: scenario.packet_size - HEADER_BYTES,
+        max_segment: group.mss.unwrap_or(scenario.packet_size - HEADER_BYTES - tunnel_bytes),
         clock: clock.clone(),
         warmup: scenario.warmup().0,
         end: scenario.duration.0,
         senders,
+        #[cfg(feature = "quic")]
+        quic: group.quic.then(|| Quic::new(ends, group)).transpose()?,
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut random = fastrand::Rng::with_seed(u64::from(setup.repeat) << 8 | index as u64);
@@ -159,17 +168,42 @@ impl Flow {
     /// One connection, until `stop` at the latest. Adds what it moved after the warm-up to `moved`, and
     /// says whether it was complete.
     async fn transfer(&self, stop: f64, moved: &mut u64) -> Result<bool> {
-        let deadline = self.clock.at(stop).into();
-        let Ok(stream) = timeout_at(deadline, self.connect()).await else { return Ok(false) };
+        #[cfg(feature = "quic")]
+        if let Some(quic) = &self.quic {
+            let received = std::sync::atomic::AtomicU64::new(0);
+            let progress = || received.load(std::sync::atomic::Ordering::Relaxed);
+            return Ok(self
+                .measure(quic.transfer(&received), progress, stop, moved)
+                .await
+                .transpose()?
+                .is_some());
+        }
+        let Ok(stream) = timeout_at(self.clock.at(stop).into(), self.connect()).await else {
+            return Ok(false);
+        };
         let mut stream = stream?;
         let socket = stream.as_raw_fd();
-        let mut exchange = std::pin::pin!(self.exchange(&mut stream, Direction::Up));
-        let early = timeout_at(self.clock.at(self.warmup.min(stop)).into(), &mut exchange).await;
-        let before = progress(socket);
-        let result = if early.is_ok() { early } else { timeout_at(deadline, exchange).await };
-        *moved += progress(socket).saturating_sub(before);
+        let ended =
+            self.measure(self.exchange(&mut stream, Direction::Up), || progress(socket), stop, moved).await;
         // A connection that the link starved just ends.
-        Ok(result.is_ok_and(|ended| ended.is_ok()))
+        Ok(ended.is_some_and(|ended| ended.is_ok()))
+    }
+
+    /// Runs an exchange until `stop` at the latest, and adds its progress after the warm-up to `moved`.
+    async fn measure<T>(
+        &self,
+        exchange: impl Future<Output = T>,
+        progress: impl Fn() -> u64,
+        stop: f64,
+        moved: &mut u64,
+    ) -> Option<T> {
+        let mut exchange = std::pin::pin!(exchange);
+        let early = timeout_at(self.clock.at(self.warmup.min(stop)).into(), &mut exchange).await;
+        let before = progress();
+        let result =
+            if early.is_ok() { early } else { timeout_at(self.clock.at(stop).into(), exchange).await };
+        *moved += progress().saturating_sub(before);
+        result.ok()
     }
 
     /// The part of the end that is the sender if the group's direction is `sending`.

@@ -1,4 +1,4 @@
-//! Floods, and the sparse probe flow. Both belong to the first group's host.
+//! Floods, and the sparse probe flow.
 
 use super::clock::Clock;
 use crate::lab::{
@@ -35,19 +35,30 @@ pub(super) fn sockets(ends: &Ends, direction: Direction) -> Result<(UdpSocket, U
 }
 
 pub fn flood(scenario: &Scenario, flood: &Flood, network: &Network, clock: &Clock) -> Result<()> {
-    // The far socket is never read. It is there so that no ICMP errors come back.
-    let (socket, _far) = sockets(&network.direct_ends(scenario), flood.direction)?;
-    let (peer, mut ports) = (socket.peer_addr()?, flood.flows.map(|count| (1..=count).cycle()));
-    // A queue in the sender's own namespace must not slow it down.
-    socket.set_nonblocking(true)?;
-    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::SndBufForce, &(64 << 20))?;
-    socket2::SockRef::from(&socket).set_tos_v4(if flood.ecn { ECT_0 } else { 0 })?;
+    // Behind NAT, each flow that comes down needs a socket that has shown the way. The far ones are never
+    // read. They are there so that no ICMP errors come back.
+    let (ends, is_up) = (network.direct_ends(scenario, flood.host), flood.direction == Direction::Up);
+    let count = if is_up { 1 } else { flood.flows.unwrap_or(1) };
+    let pairs: Vec<(UdpSocket, UdpSocket)> =
+        (0..count).map(|_| sockets(&ends, flood.direction)).collect::<Result<_>>()?;
+    for (socket, _) in &pairs {
+        // A queue in the sender's own namespace must not slow it down.
+        socket.set_nonblocking(true)?;
+        nix::sys::socket::setsockopt(socket, nix::sys::socket::sockopt::SndBufForce, &(64 << 20))?;
+        socket2::SockRef::from(socket)
+            .set_tos_v4(u32::from(flood.dscp) << 2 | if flood.ecn { ECT_0 } else { 0 })?;
+    }
+    let (peer, mut ports) =
+        (pairs[0].0.peer_addr()?, flood.flows.filter(|_| is_up).map(|count| (1..=count).cycle()));
     let size = flood.packet_size.unwrap_or(scenario.packet_size);
     let (payload, gap) =
         (vec![0; (size - HEADER_BYTES) as usize], f64::from(size) / flood.rate.bytes_per_second());
     let mut due = flood.start.0;
-    while due < flood.stop.unwrap_or(scenario.duration).0 && clock.wait_until(due) {
-        let _ = match ports.as_mut().and_then(Iterator::next).filter(|_| flood.direction == Direction::Up) {
+    for (socket, _) in pairs.iter().cycle() {
+        if due >= flood.stop.unwrap_or(scenario.duration).0 || !clock.wait_until(due) {
+            break;
+        }
+        let _ = match ports.as_mut().and_then(Iterator::next) {
             Some(port) => socket.send_to(&payload, (peer.ip(), port)),
             None => socket.send(&payload),
         };
@@ -56,9 +67,9 @@ pub fn flood(scenario: &Scenario, flood: &Flood, network: &Network, clock: &Cloc
     Ok(())
 }
 
-/// When each probe that came back was sent, and its round trip, in seconds. A call takes its place.
+/// When each probe that came back was sent, and its round trip, in seconds. A call or a stream takes its place.
 pub fn probe(scenario: &Scenario, network: &Network, clock: &Clock) -> Result<Vec<(f64, f64)>> {
-    if !scenario.calls.is_empty() {
+    if !scenario.calls.is_empty() || !scenario.streams.is_empty() {
         return Ok(Vec::new());
     }
     let (near, far) = sockets(&network.ends[0], Direction::Up)?;
