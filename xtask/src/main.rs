@@ -81,8 +81,18 @@ fn run(task: Task) -> Result<()> {
             test::in_guests(&shell, &kernel, &command[1..])
         }
         Task::Vm { kernel, command } => {
-            release_binary(&shell)?;
-            vm::run(&shell, &kernel, &command)
+            let program = release_binary(&shell)?.to_string_lossy().into_owned();
+            let wants_one_guest = |word: &String| {
+                ["--jobs", "--list", "--print", "--help", "-h"].iter().any(|flag| word.starts_with(flag))
+            };
+            match &command[..] {
+                [name, verb, rest @ ..]
+                    if name == "aqm-user" && verb == "lab" && !rest.iter().any(wants_one_guest) =>
+                {
+                    vm::share_lab(&shell, &kernel, &[&[program], &command[1..]].concat())
+                }
+                _ => vm::run(&shell, &kernel, &command),
+            }
         }
         Task::Bench { names, vm } => {
             setup::install(&shell, &[setup::IPROUTE])?;

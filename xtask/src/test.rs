@@ -10,12 +10,6 @@ use crate::{
     vm::{self, Init},
 };
 use anyhow::{Result, ensure};
-use std::{
-    io::{Read, Seek, Write},
-    path::Path,
-    sync::{Mutex, PoisonError},
-    time::Instant,
-};
 use xshell::{Shell, cmd};
 
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
@@ -23,7 +17,7 @@ const GUESTS: [(Init, &[&str]); 5] = [
     (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
     (Init::Shell, &["fairness", "autorate"]),
     (Init::Shell, &["traffic"]),
-    (Init::Shell, &["papers"]),
+    (Init::Shell, &["papers", "instrument"]),
     (Init::Systemd, &["service"]),
 ];
 
@@ -123,30 +117,7 @@ pub fn in_guests(shell: &Shell, kernel: &str, filter: &[String]) -> Result<()> {
     let known = || GUESTS.map(|(_, files)| files.join(", ")).join(", ");
     ensure!(!jobs.is_empty(), "no such test file runs in the guest; choose from: {}", known());
 
-    let (queue, folder) = (Mutex::new(jobs.iter()), shell.current_dir());
-    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-    let work =
-        || std::iter::from_fn(next).map(|job| run_guest(&folder, kernel, job)).fold(Ok(()), Result::and);
-    std::thread::scope(|scope| {
-        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        let workers: Vec<_> = (0..cpus.min(jobs.len())).map(|_| scope.spawn(work)).collect();
-        workers
-            .into_iter()
-            .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    })
-}
-
-/// Prints the guest's console in one piece, so that those of two guests do not mix.
-fn run_guest(folder: &Path, kernel: &str, (init, command): &(Init, Vec<String>)) -> Result<()> {
-    let (shell, mut console, start) = (Shell::new()?, tempfile::tempfile()?, Instant::now());
-    shell.change_dir(folder);
-    let result = vm::boot(&shell, kernel, *init, command, console.try_clone()?.into());
-    let mut text: Vec<u8> = Vec::new();
-    console.rewind()?;
-    console.read_to_end(&mut text)?;
-    writeln!(text, "That guest took {} s", start.elapsed().as_secs())?;
-    std::io::stdout().write_all(&text)?;
-    result
+    vm::boot_on_all_cores(shell, kernel, &jobs)
 }
 
 /// Builds tests or benchmarks of aqm-user, and returns their programs.

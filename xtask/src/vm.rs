@@ -11,8 +11,11 @@ use crate::{
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 use std::{
+    io::{Read, Seek, Write},
     path::{Path, PathBuf},
     process::Stdio,
+    sync::{Mutex, PoisonError},
+    time::Instant,
 };
 use xshell::{Shell, cmd};
 
@@ -40,6 +43,46 @@ pub enum Init {
 
 pub fn run(shell: &Shell, series: &str, command: &[String]) -> Result<()> {
     boot(shell, series, Init::Shell, command, Stdio::inherit())
+}
+
+/// Runs a scenario in a guest on each core, and then writes its report. `command` starts with the program.
+pub fn share_lab(shell: &Shell, kernel: &str, command: &[String]) -> Result<()> {
+    let pool = tempfile::tempdir_in(target_dir())?;
+    let with = |flag: &str| [command, &[format!("{flag}={}", pool.path().display())]].concat();
+    prepare(shell, kernel)?;
+    let made = boot_on_all_cores(shell, kernel, &vec![(Init::Shell, with("--contribute")); cores()]);
+    made.and(shell.cmd(&command[0]).args(&with("--gather")[1..]).quiet().run().map_err(Into::into))
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Boots a guest for each job, as many at a time as there are cores.
+pub fn boot_on_all_cores(shell: &Shell, kernel: &str, jobs: &[(Init, Vec<String>)]) -> Result<()> {
+    let (queue, folder) = (Mutex::new(jobs.iter()), shell.current_dir());
+    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let work =
+        || std::iter::from_fn(next).map(|job| run_guest(&folder, kernel, job)).fold(Ok(()), Result::and);
+    std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..cores().min(jobs.len())).map(|_| scope.spawn(work)).collect();
+        workers
+            .into_iter()
+            .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+/// Prints the guest's console in one piece, so that those of two guests do not mix.
+fn run_guest(folder: &Path, kernel: &str, (init, command): &(Init, Vec<String>)) -> Result<()> {
+    let (shell, mut console, start) = (Shell::new()?, tempfile::tempfile()?, Instant::now());
+    shell.change_dir(folder);
+    let result = boot(&shell, kernel, *init, command, console.try_clone()?.into());
+    let mut text: Vec<u8> = Vec::new();
+    console.rewind()?;
+    console.read_to_end(&mut text)?;
+    writeln!(text, "That guest took {} s", start.elapsed().as_secs())?;
+    std::io::stdout().write_all(&text)?;
+    result
 }
 
 /// Installs and downloads what a guest needs, and returns the folder of its kernel.
