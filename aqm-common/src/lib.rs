@@ -1,27 +1,23 @@
 //! What the eBPF program and the daemon of aqm share: the layout of the maps, and everything that
 //! happens to a packet. All of it is integer arithmetic without I/O, so the same code runs in the
 //! kernel and on the host.
+//!
+//! Each folder uses only those before it: `plan`, `parse`, `layout`, `decision`.
 #![no_std]
 #![cfg_attr(target_arch = "bpf", feature(core_intrinsics), allow(internal_features))]
 
-pub mod accounts;
-pub mod curve;
 pub mod decision;
-pub mod echoes;
-pub mod ecn;
 pub mod fixed;
-pub mod flows;
-pub mod isolation;
-pub mod lanes;
-pub mod maps;
-pub mod packet;
+mod layout;
+mod parse;
 pub mod plan;
 pub mod queue;
-mod segments;
-#[doc(hidden)]
-pub mod shortcut;
-pub mod spacing;
-pub mod summary;
-pub mod trace;
-mod verdict;
+mod released;
 pub mod word;
+
+pub use decision::isolation;
+pub use layout::{accounts, echoes, flows, lanes, maps, trace};
+pub use parse::{ecn, packet, summary};
+pub use plan::{curve, spacing};
+#[doc(hidden)]
+pub use released::*;

@@ -1,17 +1,19 @@
 //! What happens to one packet.
 
+pub mod isolation;
+
 use crate::{
     accounts::AccountNumber,
     fixed::{Probability, Ticks},
     flows::{FlowSlot, SlotNumber},
-    isolation::{self, Arrival, Sorted, Standing},
+    isolation::{Arrival, Sorted, Standing},
     maps::{Counters, Shared},
     packet::Frame,
     plan::{Flags, Plan},
     summary::Summary,
 };
 
-pub use crate::verdict::{Decision, Reason, Verdict};
+pub use crate::layout::verdict::{Decision, Reason, Verdict};
 
 /// A decision, and what is left to do for the few packets whose headers must be read in full.
 /// It has no padding, which the verifier would not let a function read.

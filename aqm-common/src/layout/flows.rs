@@ -5,9 +5,9 @@
 
 use crate::{
     fixed::Ticks,
+    layout::verdict::Verdict,
     packet::{Frame, Headers, TCP, TCP_AE, TCP_CWR},
     summary::Summary,
-    verdict::Verdict,
     word::Word,
 };
 use bytemuck::Zeroable;

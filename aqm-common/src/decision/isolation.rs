@@ -16,11 +16,11 @@ use crate::{
     accounts::{Account, AccountNumber, Accounts, Class, Terms},
     fixed::Ticks,
     lanes::{Lane, Times},
+    layout::verdict::Verdict,
     maps::Shared,
     packet::Frame,
     plan::{Flags, Isolation, Plan},
     summary::Summary,
-    verdict::Verdict,
 };
 
 /// Each kind of newcomers has one part in this many of the link.

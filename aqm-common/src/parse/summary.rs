@@ -4,8 +4,8 @@
 use crate::{
     ecn::NOT_ECT,
     packet::{Frame, Headers, TCP, TCP_SYN},
+    parse::segments,
     plan::Plan,
-    segments,
 };
 
 /// Frames up to this size are taken for ACKs, DNS, voice and the like.

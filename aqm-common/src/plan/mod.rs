@@ -1,12 +1,16 @@
 //! The plan: everything that the daemon tells the packet path, once a period.
 
+pub mod curve;
+pub mod spacing;
+pub(crate) mod terms;
+
 use crate::{
-    accounts::Terms,
     curve::{Curve, Segment},
     fixed::{ByteTime, Probability, Ticks},
     spacing::Spacing,
 };
 use bytemuck::{Pod, Zeroable};
+use terms::Terms;
 
 /// The all-zero plan has expired, so a program that was never given one passes everything.
 #[repr(C)]

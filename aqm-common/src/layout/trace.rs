@@ -2,10 +2,10 @@
 
 use crate::{
     fixed::{Probability, Ticks},
+    layout::verdict::Decision,
     packet::{Frame, Headers},
     plan::Plan,
     queue::QueueModel,
-    verdict::Decision,
     word::Word,
 };
 use bytemuck::{Pod, Zeroable};

@@ -5,12 +5,12 @@ use crate::{
     echoes::Echoes,
     flows::FlowTable,
     lanes::Lanes,
+    layout::verdict::{Reason, Verdict},
     plan::Plan,
     queue::QueueModel,
     spacing::SignalMemory,
     summary::Summary,
     trace::TraceGate,
-    verdict::{Reason, Verdict},
     word::Word,
 };
 use bytemuck::{Pod, Zeroable};

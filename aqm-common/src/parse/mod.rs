@@ -1,0 +1,6 @@
+//! From a frame to what the decision needs of it.
+
+pub mod ecn;
+pub mod packet;
+mod segments;
+pub mod summary;
