@@ -66,7 +66,8 @@ impl Contender {
                 "cake dual-srchost nat ack-filter".into()
             }
             (None, "cake", Direction::Up) => "cake dual-srchost nat".into(),
-            (None, "cake", Direction::Down) => "cake dual-dsthost nat ingress".into(),
+            // As with sqm-scripts, the provider's marks are ignored.
+            (None, "cake", Direction::Down) => "cake dual-dsthost nat ingress besteffort".into(),
             _ => self.qdisc(scenario, link),
         }
     }
