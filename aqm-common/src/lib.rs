@@ -16,7 +16,7 @@ mod released;
 pub mod word;
 
 pub use decision::isolation;
-pub use layout::{accounts, echoes, flows, lanes, maps, trace};
+pub use layout::{echoes, flows, hosts, maps, trace};
 pub use parse::{ecn, packet, summary};
 pub use plan::{curve, spacing};
 #[doc(hidden)]

@@ -16,6 +16,9 @@ pub trait HookFrame: Frame {
     const PASS: i32;
     const DROP: i32;
 
+    /// Copies the first `length` bytes, of which there must be some, to `place`.
+    fn copy_head(&self, place: &mut [u8], length: u32) -> bool;
+
     /// Overwrites header bytes. If the kernel is out of memory the packet goes on unchanged.
     fn write(&self, offset: usize, words: [u16; 6]);
 }
@@ -45,6 +48,11 @@ impl SocketBuffer {
     fn fields(&self) -> &__sk_buff {
         // SAFETY: the context is valid while the program runs.
         unsafe { &*self.0 }
+    }
+
+    #[inline(always)]
+    pub fn queue(&self) -> u32 {
+        self.fields().tc_index
     }
 
     #[inline(always)]
@@ -97,9 +105,9 @@ impl Frame for SocketBuffer {
     }
 
     #[inline(always)]
-    fn set_priority(&self, priority: u32) {
+    fn set_queue(&self, number: u32) {
         // SAFETY: the context is valid while the program runs, and TC programs may write this field.
-        unsafe { (&raw mut (*self.0).priority).write_volatile(priority) };
+        unsafe { (&raw mut (*self.0).tc_index).write_volatile(number) };
     }
 
     #[inline(always)]
@@ -126,6 +134,12 @@ impl HookFrame for SocketBuffer {
     /// This is also `TCX_NEXT`: programs after ours see every packet that we let through.
     const PASS: i32 = TC_ACT_UNSPEC;
     const DROP: i32 = TC_ACT_SHOT;
+
+    #[inline(always)]
+    fn copy_head(&self, place: &mut [u8], length: u32) -> bool {
+        // SAFETY: the verifier proves that `place` has room for `length` bytes.
+        unsafe { bpf_skb_load_bytes(self.0.cast(), 0, place.as_mut_ptr().cast(), length) == 0 }
+    }
 
     /// The helper copies a cloned header first, and keeps a checksum from the NIC valid.
     #[inline(always)]
@@ -173,6 +187,12 @@ impl Frame for XdpBuffer {
 impl HookFrame for XdpBuffer {
     const PASS: i32 = xdp_action::XDP_PASS as i32;
     const DROP: i32 = xdp_action::XDP_DROP as i32;
+
+    #[inline(always)]
+    fn copy_head(&self, place: &mut [u8], length: u32) -> bool {
+        // SAFETY: the verifier proves that `place` has room for `length` bytes.
+        unsafe { bpf_xdp_load_bytes(self.context, 0, place.as_mut_ptr().cast(), length) == 0 }
+    }
 
     #[inline(always)]
     fn write(&self, offset: usize, mut words: [u16; 6]) {

@@ -1,18 +1,23 @@
 //! The maps and the entry points.
 
-use crate::frames::{HookFrame, SocketBuffer, TappedBuffer, XdpBuffer};
+use crate::{
+    frames::{HookFrame, SocketBuffer, TappedBuffer, XdpBuffer},
+    head::Copied,
+};
 use aqm_common::{
-    decision::{Outcome, Verdict, decide},
+    decision::{Verdict, decide_with, summarise},
     ecn::with_ce,
     fixed::Ticks,
     flows::SlotNumber,
     maps::{Counters, Shared},
     packet::Headers,
+    plan::SCHEDULER_HANDLE,
+    summary::Summary,
     trace::TraceRecord,
     word::Word,
 };
 use aya_ebpf::{
-    bindings::{__sk_buff, BPF_F_MMAPABLE, xdp_md},
+    bindings::BPF_F_MMAPABLE,
     helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns},
     macros::{classifier, map, socket_filter, xdp},
     maps::{Array, PerCpuArray},
@@ -27,13 +32,21 @@ static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 static BASELINE: Array<Word> = Array::with_max_entries(1, 0);
 
 #[classifier]
+#[inline(always)]
 pub fn aqm_tc(context: TcContext) -> i32 {
-    handle(SocketBuffer(context.skb.skb), |outcome, now| aqm_finish_tc(context.skb.skb, outcome, now.0))
+    handle(SocketBuffer(context.skb.skb))
 }
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn aqm_xdp(context: XdpContext) -> u32 {
-    handle(XdpBuffer::new(context.ctx), |outcome, now| aqm_finish_xdp(context.ctx, outcome, now.0)) as u32
+    handle(XdpBuffer::new(context.ctx)) as u32
+}
+
+/// The filter of our HTB. It gives the minor number of the class that `aqm_tc` has named.
+#[classifier]
+pub fn aqm_queue(context: TcContext) -> i32 {
+    (SCHEDULER_HANDLE | SocketBuffer(context.skb.skb).queue()) as i32
 }
 
 /// Sees each packet as it is on the wire, and keeps none.
@@ -56,7 +69,7 @@ pub fn aqm_baseline(_context: TcContext) -> i32 {
 }
 
 #[inline(always)]
-fn handle<F: HookFrame>(frame: F, finish: impl FnOnce(&Outcome, Ticks) -> i32) -> i32 {
+fn handle<F: HookFrame>(frame: F) -> i32 {
     let now = clock();
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
         return F::PASS;
@@ -64,53 +77,66 @@ fn handle<F: HookFrame>(frame: F, finish: impl FnOnce(&Outcome, Ticks) -> i32) -
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
     // SAFETY: the helper has no preconditions.
-    let outcome = decide(shared, counters, &frame, now, || unsafe { bpf_get_prandom_u32() });
+    let random = || unsafe { bpf_get_prandom_u32() };
+    let summary = || {
+        Copied::of(&frame).map_or_else(Summary::default, |copy| {
+            aqm_summarise();
+            copy.with(|head| head.summary)
+        })
+    };
+    let outcome = decide_with(shared, counters, &frame, now, random, summary);
     let is_done = outcome.verdict == Verdict::Pass
         && outcome.timed == SlotNumber::NONE
-        && !shared.accounts.get(outcome.account).wants_name()
+        && !shared.flows.at(outcome.account).wants_name()
         && !shared.trace.wants(Verdict::Pass.bit());
-    if is_done { F::PASS } else { finish(&outcome, now) }
-}
-
-/// These are exported because the verifier checks a global function once, and any other at each way to it.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn aqm_finish_tc(context: *mut __sk_buff, outcome: *const Outcome, now: u64) -> i32 {
-    finish(&SocketBuffer(context), outcome, Ticks(now))
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn aqm_finish_xdp(context: *mut xdp_md, outcome: *const Outcome, now: u64) -> i32 {
-    finish(&XdpBuffer::new(context), outcome, Ticks(now))
-}
-
-/// The work that needs all the headers, which few packets get to.
-#[inline(always)]
-fn finish<F: HookFrame>(frame: &F, outcome: *const Outcome, now: Ticks) -> i32 {
-    // SAFETY: the verifier proves that the pointer is null or points to a whole outcome.
-    let (Some(shared), Some(outcome)) = (SHARED.get(0), unsafe { outcome.as_ref() }) else {
+    if is_done {
         return F::PASS;
-    };
-    let (plan, zero) = (shared.plans.current().0, shared.zero.get());
+    }
+    let Some(copy) = Copied::of(&frame) else { return F::PASS };
+    copy.with(|head| head.outcome = outcome);
+    copy.with(|head| head.socket_rtt = frame.socket_rtt().unwrap_or(0));
+    if let offset @ 0.. = aqm_finish(now.0) {
+        frame.write(offset as usize, copy.with(|head| head.marked_header));
+    }
+    aqm_log(now.0);
+    if copy.with(|head| head.outcome.verdict) == Verdict::Drop { F::DROP } else { F::PASS }
+}
+
+/// Sums up the copied head.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_summarise() -> i32 {
+    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
+    let summary = summarise(shared, &copy);
+    copy.with(|head| head.summary = summary);
+    core::hint::black_box(0)
+}
+
+/// The work that needs all the headers, which few packets get to. Returns the offset at which a marked
+/// header is to be written, or a negative number.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_finish(now: u64) -> i32 {
+    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return -1 };
+    let (frame, now, outcome) = (&copy, Ticks(now), copy.with(|head| head.outcome));
+    let plan = shared.plans.current().0;
     let verdict = outcome.verdict.bit();
-    let headers = Headers::parse(frame, plan.flags).blurred(zero as u32);
+    let headers = Headers::of_flow(frame, plan.flags);
     if let Some(slot) = shared.flows.get(outcome.timed) {
         slot.time_signal(frame, &headers, verdict, now, plan.wait(outcome.backlog));
     }
-    let account = shared.accounts.get(outcome.account);
+    let account = shared.flows.at(outcome.account);
     if account.wants_name() {
         account.note_name(frame, &headers);
     }
-    if shared.trace.wants(verdict) && shared.trace.admits(now) {
-        aqm_log(&TraceRecord::new(frame, &headers, &outcome.decision(shared, now), plan, now));
-    }
+    copy.with(|head| head.headers = headers);
     if verdict == Verdict::Mark.bit()
         && let Some(header) = with_ce(frame, &headers)
     {
-        frame.write(headers.network_offset as usize, header);
+        copy.with(|head| head.marked_header = header);
+        return headers.network_offset as i32;
     }
-    if verdict == Verdict::Drop.bit() { F::DROP } else { F::PASS }
+    -1
 }
 
 #[inline(always)]
@@ -119,16 +145,19 @@ fn clock() -> Ticks {
     Ticks::from_nanos(unsafe { bpf_ktime_get_ns() })
 }
 
-/// One binary argument keeps the program small; the daemon makes text or JSON of it. It is exported
-/// for the same reason as `aqm_finish_tc`.
+/// One binary argument keeps the program small; the daemon makes text or JSON of it.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn aqm_log(record: *const TraceRecord) -> i32 {
-    // SAFETY: the verifier proves that the pointer is null or points to a whole record.
-    if let Some(record) = unsafe { record.as_ref() } {
-        aya_log_ebpf::info!((), target: "aqm", "{:x}", bytemuck::bytes_of(record));
+extern "C" fn aqm_log(now: u64) -> i32 {
+    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
+    let (now, (outcome, headers)) = (Ticks(now), copy.with(|head| (head.outcome, head.headers)));
+    if shared.trace.wants(outcome.verdict.bit()) && shared.trace.admits(now) {
+        let record =
+            TraceRecord::new(&copy, &headers, &outcome.decision(shared, now), outcome.plan(shared), now);
+        copy.with(|head| head.record = record);
+        copy.with(|head| aya_log_ebpf::info!((), target: "aqm", "{:x}", bytemuck::bytes_of(&head.record)));
     }
-    0
+    core::hint::black_box(0)
 }
 
 #[panic_handler]

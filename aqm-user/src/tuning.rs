@@ -238,7 +238,7 @@ fn first_rate(text: &str) -> Result<Rate, String> {
 impl From<&Tuning> for Wishes {
     fn from(tuning: &Tuning) -> Self {
         let Tuning { rate, target, class, .. } = *tuning;
-        Self { rate, is_rate_changing: !tuning.auto.is_off(), target, framing: tuning.framing(), class }
+        Self { rate, target, framing: tuning.framing(), class }
     }
 }
 

@@ -3,15 +3,15 @@
 mod support;
 
 use aqm_common::{
-    accounts::{Class, Terms},
     decision::{Verdict, decide},
     fixed::Ticks,
-    lanes::Lane,
+    flows::FlowSlot,
     maps::{Counters, Shared},
     packet::Frame,
-    plan::{Flags, Isolation, Plan},
+    plan::{Class, Flags, Isolation, Plan, QueueNumber, Terms},
 };
 use aqm_user::{
+    kernel::Hook,
     laws::Shape,
     units::{Rate, Seconds},
 };
@@ -19,16 +19,22 @@ use bytemuck::{Pod, Zeroable};
 use serde_json::Value;
 use std::{
     cell::Cell,
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
     net::UdpSocket,
 };
-use support::{eventually, frames, rig::Rig};
+use support::{
+    eventually,
+    frames::{self, Ipv4, TCP, UDP},
+    rig::{FAR, Rig},
+};
 
 const RATE: Rate = Rate(10e6);
+const HOSTS: [QueueNumber; 2] =
+    [QueueNumber(QueueNumber::HOSTS.start), QueueNumber(QueueNumber::HOSTS.end - 1)];
 
-struct Prioritised(Vec<u8>, Cell<u32>);
+struct Queued(Vec<u8>, Cell<u32>);
 
-impl Frame for Prioritised {
+impl Frame for Queued {
     fn read<T: Pod>(&self, offset: usize) -> Option<T> {
         self.0[..].read(offset)
     }
@@ -37,52 +43,59 @@ impl Frame for Prioritised {
         self.0.len() as u32
     }
 
-    fn set_priority(&self, priority: u32) {
-        self.1.set(priority);
+    fn set_queue(&self, number: u32) {
+        self.1.set(number);
     }
 }
 
-/// Three lanes behind the packet path, on a clock of our own.
+fn isolating_plan() -> Plan {
+    let millis = |count: f64| Seconds(count / 1e3).ticks();
+    let isolation = Isolation {
+        first_terms: Terms::new(Class::New, Rate(1e6).byte_time(), true),
+        young_bytes: 10_000,
+        young_burst: millis(1000.0),
+        exposing_debt: millis(10.0),
+        credit: millis(50.0),
+        long: millis(15.0),
+        deep: millis(40.0),
+        doubt: millis(5.0),
+        ..Isolation::zeroed()
+    };
+    let plan = Plan { isolation, floor: millis(5.0), ..frames::plan(Shape::flat(1.0), RATE) };
+    frames::flagged(frames::flagged(plan, Flags::ACCOUNTS), Flags::QUEUES)
+}
+
+/// The scheduler behind the packet path, on a clock of our own.
 struct Model {
     shared: Box<Shared>,
     now: Ticks,
     free_at: Ticks,
     /// The port, a running number and the length of each packet that waits.
-    lanes: [VecDeque<(u16, u64, u32)>; 3],
+    queues: BTreeMap<QueueNumber, VecDeque<(u16, u64, u32)>>,
     numbered: u64,
-    entered: [u32; 3],
+    entered: BTreeMap<QueueNumber, u32>,
     last_sent: HashMap<u16, u64>,
     sent_bytes: HashMap<u16, u32>,
 }
 
 impl Model {
     fn new() -> Self {
-        let millis = |count: f64| Seconds(count / 1e3).ticks();
-        let isolation = Isolation {
-            first_terms: Terms::new(Class::New, Rate(1e6).byte_time(), false),
-            young_bytes: 10_000,
-            young_burst: millis(100.0),
-            exposing_debt: millis(10.0),
-            credit: millis(50.0),
-            long: millis(15.0),
-            deep: millis(40.0),
-            ..Isolation::zeroed()
-        };
-        let mut plan = Plan { isolation, floor: millis(5.0), ..frames::plan(Shape::flat(1.0), RATE) };
-        plan.flags = plan.flags.with(Flags::ACCOUNTS, true).with(Flags::LANES, true);
         let shared = Box::new(Shared::zeroed());
         // SAFETY: this thread is the only one that knows of `shared`.
-        unsafe { shared.plans.publish(&plan) };
+        unsafe {
+            shared.plans.publish(&isolating_plan());
+            HOSTS.iter().for_each(|host| shared.hosts.get(*host).plans.publish(&isolating_plan()));
+        }
         let (now, free_at) = (Seconds(100.0).ticks(), Ticks(0));
-        let (lanes, last_sent, sent_bytes) = Default::default();
-        Self { shared, now, free_at, lanes, numbered: 0, entered: [0; 3], last_sent, sent_bytes }
+        let (queues, entered, last_sent, sent_bytes) = Default::default();
+        Self { shared, now, free_at, queues, numbered: 0, entered, last_sent, sent_bytes }
     }
 
     /// Lets `gap` pass, and then offers a packet. Fails if the link sends a flow out of order.
-    fn offer(&mut self, gap: f64, port: u16, bytes: usize) -> (Verdict, &aqm_common::accounts::Account) {
+    fn offer(&mut self, gap: f64, port: u16, bytes: usize) -> (Verdict, &FlowSlot) {
         self.now.0 += Seconds(gap).ticks().0;
         while self.free_at <= self.now {
-            let Some((port, number, bytes)) = self.lanes.iter_mut().find_map(VecDeque::pop_front) else {
+            let Some((port, number, bytes)) = self.queues.values_mut().find_map(VecDeque::pop_front) else {
                 self.free_at = self.now;
                 break;
             };
@@ -90,65 +103,131 @@ impl Model {
             *self.sent_bytes.entry(port).or_default() += bytes;
             self.free_at.0 += RATE.byte_time().of(bytes).0;
         }
-        let frame = Prioritised(frames::data(port, 0, bytes), Cell::new(0));
+        // What the daemon does each tick.
+        for (number, queue) in self.queues.iter().filter(|_| self.numbered.is_multiple_of(16)) {
+            let (host, waiting) =
+                (self.shared.hosts.get(*number), queue.iter().map(|packet| u64::from(packet.2)));
+            host.departed.set(host.entered.get().wrapping_sub(waiting.sum()));
+        }
+        let frame = Queued(frames::data(port, 0, bytes), Cell::new(0));
         let outcome = decide(&self.shared, &mut Counters::default(), &frame, self.now, || 0);
         if outcome.verdict != Verdict::Drop {
-            let lane = [Lane::FAST, Lane::MIDDLE, Lane::SLOW]
-                .iter()
-                .position(|lane| lane.priority() == frame.1.get());
+            let queue = QueueNumber(frame.1.get());
             self.numbered += 1;
-            self.entered[lane.unwrap()] += 1;
-            self.lanes[lane.unwrap()].push_back((port, self.numbered, bytes as u32));
+            *self.entered.entry(queue).or_default() += 1;
+            self.queues.entry(queue).or_default().push_back((port, self.numbered, bytes as u32));
         }
-        (outcome.verdict, self.shared.accounts.get(outcome.account))
+        (outcome.verdict, self.shared.flows.at(outcome.account))
     }
 }
 
+fn terms(class: Class, rate: f64, host: QueueNumber) -> u64 {
+    Terms::new(class, Rate(rate).byte_time(), false).of_host(host, false).0
+}
+
 #[test]
-fn no_flow_is_reordered_whatever_the_daemon_makes_of_it() {
+fn no_flow_is_reordered_whatever_the_daemon_makes_of_it_short_of_a_promotion() {
     let (mut model, mut random) = (Model::new(), fastrand::Rng::with_seed(5));
-    let classes = [Class::Heavy, Class::Pressed, Class::Policed, Class::Modest, Class::Light];
+    let classes = [Class::New, Class::Heavy, Class::Pressed, Class::Policed, Class::Quick];
     for _ in 0..200_000 {
         let port =
             if random.u8(..4) == 0 { random.u16(100..) } else { random.u16(1..=6) * random.u16(1..=6) };
-        let (_, account) = model.offer(random.f64() * 0.0012, port, random.usize(200..1500));
+        let (_, slot) = model.offer(random.f64() * 0.0012, port, random.usize(200..1500));
         if port < 100 && random.u8(..10) == 0 {
-            let price = Rate(random.f64() * 1e6).byte_time();
-            account.terms.set(Terms::new(random.choice(classes).unwrap(), price, false).0);
+            let host = HOSTS[usize::from(port % 2)];
+            slot.terms.set(terms(random.choice(classes).unwrap(), random.f64() * 1e6, host));
         }
     }
-    assert!(model.entered.iter().all(|packets| *packets > 5000), "{:?}", model.entered);
+    assert!(
+        model.entered.len() == 3 && model.entered.values().all(|packets| *packets > 5000),
+        "{:?}",
+        model.entered
+    );
 }
 
 #[test]
 fn made_up_flows_neither_starve_a_heavy_flow_nor_cost_a_call_a_packet() {
     let (mut model, mut random) = (Model::new(), fastrand::Rng::with_seed(6));
-    let terms = |class: Class, rate: f64| Terms::new(class, Rate(rate).byte_time(), false).0;
-    let crowd = model.shared.accounts.get(aqm_common::accounts::AccountNumber::crowd(3));
-    crowd.terms.set(terms(Class::Policed, 2e6));
     // Ten seconds of made-up flows at five times the link's rate, beside half of it and a call.
     for step in 0..62_500 {
-        model.offer(0.000_16, random.u16(100..), 1000);
         if step % 10 == 0 {
-            model.offer(0.0, 1, 1000).1.terms.set(terms(Class::Heavy, 5.5e6));
+            model.offer(0.0, 1, 1000).1.terms.set(terms(Class::Heavy, 5.5e6, HOSTS[0]));
         }
         if step % 125 == 0 {
-            let (verdict, account) = model.offer(0.0, 2, 200);
+            let (verdict, slot) = model.offer(0.0, 2, 200);
             assert_eq!(verdict, Verdict::Pass);
-            account.terms.set(terms(Class::Light, 200e3));
+            slot.terms.set(terms(Class::Realtime, 200e3, HOSTS[1]));
         }
+        model.offer(0.000_16, random.u16(100..), 1000);
     }
     assert!(model.sent_bytes[&1] > 6_000_000, "{}", model.sent_bytes[&1]);
 }
 
 #[test]
-fn lanes_come_and_go_with_isolation_and_leave_nothing() {
+fn the_loaded_program_tells_flows_apart_inside_tunnels_and_keeps_fragments_with_theirs() {
+    let inner = |port: u16| Ipv4::default().around(TCP, &frames::tcp(port, 1, frames::ACK, 300));
+    let outer = |protocol: u8, payload: &[u8]| Ipv4::default().around(protocol, payload);
+    let in_gre = |port: u16| outer(47, &[&[0x20, 0, 8, 0, 0, 0, 0, 9][..], &inner(port)].concat());
+    let in_6in4 = |port: u16| outer(41, &frames::ipv6(0, &[], TCP, &frames::tcp(port, 1, frames::ACK, 300)));
+    let part = |port: u16, id: u16, fragment: u16| {
+        Ipv4 { id, fragment, ..Ipv4::default() }.around(UDP, &frames::tcp(port, 1, 0, 300))
+    };
+    let packets = [
+        [outer(4, &inner(1)), outer(4, &inner(2))],
+        [in_6in4(3), in_6in4(4)],
+        [frames::ipv6(0, &[60], 4, &inner(5)), frames::ipv6(0, &[60], 4, &inner(6))],
+        [in_gre(7), in_gre(8)],
+        [part(9, 1, 0), part(9, 2, 0x2000)],
+        // What looks like a port in a later fragment is payload.
+        [part(10, 3, 0x2000), part(77, 2, 100)],
+    ];
+    let mut loaded = frames::Loaded::new(Hook::Egress, &Plan { floor: Ticks(u64::MAX), ..isolating_plan() });
+    packets.iter().flatten().for_each(|packet| drop(loaded.run(&frames::framed(packet, 0, false))));
+    let slots = loaded.program.shared().flows.0.iter().filter(|slot| slot.owner.get() != 0);
+    let port = |slot: &FlowSlot| u32::from_be(slot.name().unwrap().ports) >> 16;
+    let found: BTreeMap<u32, u64> = slots.map(|slot| (port(slot), slot.segments.get())).collect();
+    assert_eq!(found, (1..=10).map(|port| (port, if port == 9 { 3 } else { 1 })).collect());
+}
+
+#[test]
+fn each_of_300_hosts_is_served_and_256_have_a_queue() {
+    let rig = Rig::new();
+    rig.ip("address add 198.19.0.1/16 dev lo");
+    let bind = |host: u16| {
+        UdpSocket::bind((std::net::Ipv4Addr::new(198, 19, 1 + (host / 200) as u8, 1 + (host % 200) as u8), 0))
+    };
+    let sockets: Vec<UdpSocket> =
+        rig.near.within(|| Ok((0..300).map(bind).collect::<Result<_, _>>()?)).unwrap();
+    let running = rig.attach("eth0 --rate 100mbit");
+    eventually("all are known", || {
+        sockets.iter().for_each(|socket| drop(socket.send_to(&[0; 900], (FAR, 9))));
+        let status = running.status();
+        status.light_flows + status.heavy_flows >= 300
+    });
+    assert!((256..=261).contains(&rig.tc("class show dev eth0").matches("class htb").count()));
+    assert_eq!(running.status().state, "active");
+}
+
+#[test]
+fn a_burst_of_small_frames_fits_a_slow_links_queue() {
+    let rig = Rig::new();
+    let _running = rig.attach("eth0 --rate 5mbit");
+    rig.assert_traffic_flows();
+    let (near, far) = rig.sockets();
+    nix::sys::socket::setsockopt(&far, nix::sys::socket::sockopt::RcvBufForce, &(8 << 20)).unwrap();
+    far.set_read_timeout(Some(std::time::Duration::from_secs(10))).unwrap();
+    (0..300).for_each(|_| drop(near.send(&[0; 24])));
+    assert!((0..300).all(|_| far.recv(&mut [0; 24]).is_ok()));
+}
+
+#[test]
+fn queues_come_and_go_with_isolation_and_leave_nothing() {
     let rig = Rig::new();
     rig.ip("link set eth0 txqueuelen 77");
     let before = rig.qdiscs();
     let mut running = rig.attach("eth0 --rate 10mbit");
-    let has_lanes = || rig.qdiscs().contains("pfifo_fast");
-    assert!(has_lanes() && running.status().fast_lane && rig.ip("link show eth0").contains("qlen 77"));
+    let has_queues = || rig.qdiscs().contains("htb");
+    assert!(has_queues() && running.status().fast_lane && rig.ip("link show eth0").contains("qlen 77"));
     for (flags, is_isolating) in [
         ("--scheme vs", false),
         ("--isolate flows", true),
@@ -156,7 +235,7 @@ fn lanes_come_and_go_with_isolation_and_leave_nothing() {
         ("--isolate hosts --rate 1gbit", true),
     ] {
         rig.aqm(&format!("switch eth0 {flags}")).ok();
-        assert_eq!((has_lanes(), running.status().fast_lane), (is_isolating, is_isolating), "{flags}");
+        assert_eq!((has_queues(), running.status().fast_lane), (is_isolating, is_isolating), "{flags}");
         rig.assert_traffic_flows();
     }
     // A tbf without a child drops everything.

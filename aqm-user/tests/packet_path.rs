@@ -3,13 +3,12 @@
 mod support;
 
 use aqm_common::{
-    accounts::{Class, Terms},
     decision::{Verdict, process},
     ecn::with_ce,
     fixed::Ticks,
     maps::{Counters, Shared},
     packet::Headers,
-    plan::{ClassFilter, Flags, Isolation, Plan},
+    plan::{Class, ClassFilter, Flags, Isolation, Plan, QueueNumber, Terms},
 };
 use aqm_user::{
     kernel::{self, hook::Hook},
@@ -23,6 +22,7 @@ use support::frames::*;
 /// A packet takes a second, so the queue does not drain while a test fills it.
 const SLOW: Rate = Rate::MIN;
 const FAST: Rate = Rate::MAX;
+const HOST: QueueNumber = QueueNumber(300);
 const HOOKS: [Hook; 2] = [Hook::Egress, Hook::Xdp];
 
 fn always() -> Plan {
@@ -32,13 +32,22 @@ fn always() -> Plan {
 /// With isolation on, and marks that the clock cannot blur: a flow is young for a while, and then in debt.
 fn isolating(plan: Plan) -> Plan {
     let isolation = Isolation {
-        first_terms: Terms::new(Class::New, SLOW.byte_time(), false),
+        first_terms: Terms::new(Class::New, SLOW.byte_time(), false).of_host(HOST, false),
         young_bytes: 5000,
-        young_burst: Seconds(1e6).ticks(),
         credit: Seconds(1e6).ticks(),
         ..Isolation::zeroed()
     };
-    flagged(flagged(Plan { isolation, ..plan }, Flags::ACCOUNTS), Flags::LANES)
+    flagged(flagged(Plan { isolation, ..plan }, Flags::ACCOUNTS), Flags::QUEUES)
+}
+
+/// Gives the plan to the one host as well, whose young flows cost nothing.
+fn publish(shared: &Shared, plan: &Plan) {
+    shared.hosts.get(HOST).young_depth.set(u64::MAX);
+    // SAFETY: each test has its own map, and one thread that publishes.
+    unsafe {
+        shared.plans.publish(plan);
+        shared.hosts.get(HOST).plans.publish(plan);
+    }
 }
 
 fn flow_counts(shared: &Shared) -> impl Iterator<Item = (u64, u64)> {
@@ -179,15 +188,14 @@ fn the_loaded_programs_agree_with_the_host_build() {
                 Plan { overhead: random.u32(0..50), min_frame: 84, ..plans[random.usize(..plans.len())] };
             plan.flags = plan.flags.with(Flags::SIGNAL_SMALL, random.bool());
             let plan = if isolates { isolating(plan) } else { plan };
-            loaded.program.publish(&plan);
+            publish(loaded.program.shared(), &plan);
             // The kernel refuses to run TC programs on some frames that are cut short.
             let Ok(out) = loaded.try_run(&frame, None) else {
                 assert!(hook == Hook::Egress && frame.len() < 54);
                 continue;
             };
 
-            // SAFETY: this thread is the only one that knows of `host`.
-            unsafe { host.plans.publish(&plan) };
+            publish(&host, &plan);
             let (decision, _) = process(&host, &mut counters, &frame[..], kernel::now(), || 0);
             let headers = Headers::parse(&frame[..], plan.flags);
             if let Some(header) = with_ce(&frame[..], &headers).filter(|_| decision.verdict == Verdict::Mark)
@@ -319,6 +327,7 @@ fn no_packet_is_lost_to_the_model_when_cpus_race() {
 fn race(plan: &Plan) {
     const EACH: u32 = 50_000;
     let mut loaded = Loaded::new(Hook::Egress, plan);
+    publish(loaded.program.shared(), plan);
     let (start, frame, shared) = (kernel::now(), data(1, 0, 1000), loaded.program.shared().clone());
     let program = &*loaded.program.tc().unwrap();
     std::thread::scope(|scope| {
@@ -333,6 +342,9 @@ fn race(plan: &Plan) {
     // The queue's clock started at the first packet, a moment after `start`.
     assert_eq!(Seconds::from(shared.queue.backlog(start)).0.floor(), f64::from(4 * EACH));
     assert_eq!(loaded.program.counters().unwrap().passed(), u64::from(4 * EACH));
+    // All but the flow's first bytes wait in its host's queue.
+    let entered = shared.hosts.get(HOST).entered.get() / 1000 + loaded.program.counters().unwrap().light;
+    assert!(!plan.flags.has(Flags::QUEUES) || entered == u64::from(4 * EACH), "{entered}");
 }
 
 /// Either plan passes everything. A mixture of the two would drop.
@@ -360,4 +372,19 @@ fn the_verifier_has_room_to_spare() {
     let xdp = aqm_user::kernel::program::Program::load(Hook::Xdp).unwrap().xdp().unwrap().info().unwrap();
     let walked = [tc, xdp].map(|info| info.verified_instruction_count().unwrap());
     assert!(walked.iter().all(|count| *count < 400_000), "{walked:?}");
+}
+
+/// A kernel without BTF does not know the types of contexts. Neither does this one, if they have other names.
+#[test]
+fn the_programs_load_where_the_types_of_their_contexts_are_unknown() {
+    let mut object = include_bytes!("../bpf/aqm.o").to_vec();
+    for name in [&b"\0__sk_buff\0"[..], b"\0xdp_md\0"] {
+        let at = object.windows(name.len()).position(|window| window == name).unwrap();
+        object[at + 1] = b'z';
+    }
+    let mut ebpf = aya::EbpfLoader::new().btf(None).load(&object).unwrap();
+    let tc: &mut aya::programs::SchedClassifier = ebpf.program_mut("aqm_tc").unwrap().try_into().unwrap();
+    assert!(tc.load().is_ok());
+    let xdp: &mut aya::programs::Xdp = ebpf.program_mut("aqm_xdp").unwrap().try_into().unwrap();
+    assert!(xdp.load().is_ok());
 }

@@ -23,7 +23,8 @@ const GUESTS: [(Init, &[&str]); 5] = [
 
 /// These run on the host, and a guest would add little but time: they load the program again and again,
 /// which takes the emulator seconds each, or they need two CPUs. Naming their file runs them there too.
-const LEFT_TO_THE_HOST: [&str; 9] = [
+const LEFT_TO_THE_HOST: [&str; 10] = [
+    "the_programs_load_where_the_types_of_their_contexts_are_unknown",
     "a_reader_never_sees_half_a_plan",
     "each_spacing_gives_its_share_of_signals",
     "no_packet_is_lost_to_the_model_when_cpus_race",

@@ -1,10 +1,14 @@
-//! Isolation. The law decides how much to signal; this decides whom, and who may pass the queue.
+//! Isolation. The kernel serves the hosts' queues in turn, and the law decides how much each is signalled.
+//! This decides which queue a packet waits in, and which of a host's flows get the signals.
 //!
-//! - **Light flows** (calls, games, ACKs) must not wait for downloads or pay for them. They are never
-//!   signalled, and take a faster lane. One that outgrows its terms is heavy from that packet on.
+//! - **Real-time flows** go first and are never signalled. **Quick flows** (ACKs, and others far below their
+//!   share) come next. One that outgrows what it was allowed is heavy from that packet on.
 //! - **Young flows** (a lookup, a handshake, a page) are over before the daemon can judge them, so their
-//!   first bytes are treated as light. Anybody can make flows up, so these bytes come out of a budget.
-//!   Beyond it, young flows share one account, the crowd.
+//!   first bytes are quick too. Anybody can make flows up, so these bytes come out of their host's budget.
+//! - **Newcomers.** Behind NAT only the daemon can find a flow's host, which takes it a tick. Until then the
+//!   flow is quick, out of a small budget that all hosts share.
+//! - **Order.** Priority is strict, so a flow may move to a later queue at any time. It moves to an earlier
+//!   one only when its packets have left, or when it is promoted to real time.
 //! - **Debt** tells who is above their share. Each packet is charged at its flow's price, and time pays
 //!   the debt off. The law's signals skip flows with little debt, and go to the next that has more.
 //! - **Rest.** A second signal within a round trip is wasted, so until then debt stays below the mark.
@@ -13,18 +17,19 @@
 //! The daemon sets each flow's class and price, ten times a second.
 
 use crate::{
-    accounts::{Account, AccountNumber, Accounts, Class, Terms},
-    fixed::Ticks,
-    lanes::{Lane, Times},
+    fixed::{ByteTime, Ticks},
+    flows::FlowSlot,
+    hosts::Host,
     layout::verdict::Verdict,
     maps::Shared,
-    packet::Frame,
-    plan::{Flags, Isolation, Plan},
+    plan::{Class, Isolation, Plan, QueueNumber, Terms},
     summary::Summary,
 };
 
 /// Each kind of newcomers has one part in this many of the link.
-pub const BUDGET_PARTS: u64 = 5;
+pub const BUDGET_PARTS: u64 = 64;
+/// A flow that goes first may be this far ahead of its allowance, as it is after a key frame.
+const BURST: u64 = Ticks::PER_SECOND * 15 / 100;
 
 /// What isolation makes of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,112 +42,107 @@ pub enum Standing {
     Policed,
 }
 
-/// A packet, at the moment when it meets the queue.
+/// A packet, at the moment when it meets a queue.
 #[derive(Clone, Copy)]
 pub(crate) struct Arrival {
     pub packet: Summary,
     pub now: Ticks,
     pub backlog: Ticks,
-    /// The time that the link needs for it.
-    pub cost: Ticks,
 }
 
-/// A packet's flow, as isolation sees it.
-#[derive(Clone, Copy)]
-pub(crate) struct Sorted {
-    pub standing: Standing,
-    pub own: AccountNumber,
-    pub payer: AccountNumber,
-}
-
-impl Sorted {
-    pub const WITHOUT_ISOLATION: Self =
-        Self { standing: Standing::Exposed, own: AccountNumber::HOMELESS, payer: AccountNumber::HOMELESS };
-}
-
-/// Finds the flow's account, charges the packet to whoever pays for it, and gives it its lane.
+/// For a flow whose host is not known. The arrival is at the link as a whole.
 #[inline(always)]
-pub(crate) fn sort(shared: &Shared, plan: &Plan, frame: &(impl Frame + ?Sized), arrival: Arrival) -> Sorted {
-    let (accounts, rules, zero) = (&shared.accounts, &plan.isolation, shared.zero.get() as u32);
-    let own = accounts.find(arrival.packet, rules.first_terms, arrival.now, arrival.backlog).blurred(zero);
-    accounts.get(own).count(arrival.packet);
-    let (payer, (standing, lane)) = match payer(accounts, own, rules, arrival) {
-        Some(payer) => (payer, charge(accounts.get(payer), rules, plan.floor, arrival)),
-        None => (own, (Standing::Young, Lane::MIDDLE)),
-    };
-    if standing != Standing::Policed && plan.flags.has(Flags::LANES) {
-        let times = Times { backlog: arrival.backlog, cost: arrival.cost, doubt: rules.doubt };
-        frame
-            .set_priority(shared.lanes.enter(&accounts.get(own).ticket, lane, arrival.now, times).priority());
+pub(crate) fn welcome(
+    shared: &Shared,
+    plan: &Plan,
+    Arrival { packet, now, backlog }: Arrival,
+) -> (Standing, QueueNumber) {
+    let (rules, cost) = (&plan.isolation, Ticks(BUDGET_PARTS * plan.byte_time.of(packet.bytes).0));
+    if shared.newcomers[packet.kind()].covers(packet, cost, rules.young_burst, now) || backlog < rules.doubt {
+        (Standing::Young, QueueNumber::QUICK)
+    } else {
+        (Standing::Policed, QueueNumber::SHARED)
     }
-    Sorted { standing, own, payer }
 }
 
-/// The account that pays for a packet; `None` if the budget for young flows does.
+/// Charges a packet to its flow, and says where that leaves it. The plan and the arrival are those of its host's queue.
 #[inline(always)]
-fn payer(
-    accounts: &Accounts,
-    own: AccountNumber,
-    rules: &Isolation,
-    Arrival { packet, now, cost, .. }: Arrival,
-) -> Option<AccountNumber> {
-    let (account, is_homeless) = (accounts.get(own), own == AccountNumber::HOMELESS);
-    if !Terms(account.terms.get()).is(Class::New) || (account.bytes() > rules.young_bytes && !is_homeless) {
-        return Some(own);
+pub(crate) fn sort(
+    flow: &FlowSlot,
+    terms: Terms,
+    host: &Host,
+    plan: &Plan,
+    young_bytes: u64,
+    arrival: Arrival,
+) -> (Standing, QueueNumber) {
+    let Arrival { packet, now, backlog } = arrival;
+    if terms.is(Class::New) && is_young(flow, host, young_bytes, arrival) {
+        flow.paid_until.set(now.0);
+        return (Standing::Young, QueueNumber::QUICK);
     }
-    account.paid_until.set(now.0);
-    let (budget, crowd) = (&accounts.budgets[packet.kind()], AccountNumber::crowd(packet.kind()));
-    if is_homeless || budget.spent.backlog(now) >= rules.young_burst {
-        accounts.get(crowd).count(packet);
-        return Some(crowd);
-    }
-    budget.spent.admit(now, Ticks(BUDGET_PARTS * cost.0));
-    budget.admitted.set(budget.admitted.get().wrapping_add(packet.bytes.into()));
-    None
-}
-
-/// Charges a packet to an account, and says where that leaves it. `floor` is the plan's.
-#[inline(always)]
-fn charge(
-    payer: &Account,
-    rules: &Isolation,
-    floor: Ticks,
-    Arrival { packet, now, backlog, .. }: Arrival,
-) -> (Standing, Lane) {
-    let terms = Terms(payer.terms.get());
-    let price = terms.price().of(packet.bytes).0;
-    let debt = (payer.paid_until.get().wrapping_sub(now.0) as i64).max(0) as u64;
+    let (rules, mut price) = (&plan.isolation, terms.price().of(packet.bytes).0);
+    let debt = (flow.paid_until.get().wrapping_sub(now.0) as i64).max(0) as u64;
     // Every mark leaves room for one packet, which at a small share takes longer than the mark itself.
-    let has_credit = debt < rules.credit.0 + price;
     let mut limit = rules.credit.0 + 2 * price;
-    let sorted = if !terms.is_at_least(Class::Policed) {
-        if now.0 < payer.rests_until.get() {
+    let standing = if !terms.is_at_least(Class::Policed) {
+        if now.0 < flow.rests_until.get() {
             limit = rules.resting_debt.0 + price;
         }
-        let is_exposed = debt > rules.exposing_debt.0 + price || backlog >= rules.deep;
-        (if is_exposed { Standing::Exposed } else { Standing::BelowShare }, Lane::SLOW)
-    } else if terms.is(Class::Policed) {
-        // With an idle link it may have more. With a long queue it gets less, or that would never drain.
-        if backlog >= floor && (!has_credit || backlog >= rules.long) {
-            return (Standing::Policed, Lane::SLOW);
+        if debt > rules.exposing_debt.0 + price || backlog >= rules.deep {
+            Standing::Exposed
+        } else {
+            Standing::BelowShare
         }
-        (Standing::BelowShare, Lane::SLOW)
-    } else if has_credit {
-        (Standing::Light, if terms.is(Class::Light) { Lane::FAST } else { Lane::MIDDLE })
+    } else if terms.is(Class::Policed) {
+        // With an idle queue it may have more. With a long one it gets less, or that might never drain.
+        if backlog >= plan.floor && debt >= rules.credit.0 + price {
+            return (Standing::Policed, terms.host());
+        }
+        if backlog >= rules.long {
+            (price, limit) = (2 * price, limit + price);
+        }
+        Standing::BelowShare
+    } else if debt < BURST + 2 * price {
+        flow.paid_until.set(now.0 + debt + price);
+        return (
+            Standing::Light,
+            if terms.is(Class::Realtime) { QueueNumber::REALTIME } else { QueueNumber::QUICK },
+        );
     } else {
-        (Standing::Exposed, Lane::SLOW)
+        // For good, or it would overtake itself each time that it has paid a little.
+        flow.terms.replace_if(terms.0, terms.with_class(Class::Heavy).0);
+        Standing::Exposed
     };
-    payer.paid_until.set(now.0 + (debt + price).min(limit));
-    sorted
+    flow.paid_until.set(now.0 + (debt + price).min(limit));
+    (standing, terms.host())
 }
 
-/// Enters a mark or a drop in the account of whoever caused it.
+/// Anything but TCP may be a stream, and stays young until the daemon has judged it.
 #[inline(always)]
-pub(crate) fn note_signal(payer: &Account, rules: &Isolation, verdict: Verdict, arrival: Arrival) {
-    let amount = u64::from(arrival.packet.segments) << if verdict == Verdict::Drop { 32 } else { 0 };
-    payer.signals.set(payer.signals.get().wrapping_add(amount));
-    if rules.rest.0 != 0 && !Terms(payer.terms.get()).is_at_least(Class::Pressed) {
-        payer.rests_until.set(arrival.now.0 + arrival.backlog.0 + rules.rest.0);
-        payer.paid_until.set(arrival.now.0 + rules.resting_debt.0);
+fn is_young(flow: &FlowSlot, host: &Host, young_bytes: u64, Arrival { packet, now, .. }: Arrival) -> bool {
+    let (cost, depth) = (ByteTime(host.young_price.get()).of(packet.bytes), Ticks(host.young_depth.get()));
+    (!packet.is_tcp() || flow.traffic.bytes() <= young_bytes)
+        && host.young[usize::from(packet.is_tcp())].covers(packet, cost, depth, now)
+}
+
+/// The queue for a flow's next packet: `wanted`, unless it would overtake the flow's earlier ones there.
+#[inline(always)]
+pub(crate) fn in_order(shared: &Shared, flow: &FlowSlot, wanted: QueueNumber) -> QueueNumber {
+    let (last, ticket) = (flow.queue(), flow.ticket.get());
+    if last == wanted || last < QueueNumber::SHARED || wanted == QueueNumber::REALTIME {
+        return wanted;
+    }
+    let departed = shared.hosts.get(last).departed.get() << QueueNumber::BITS | QueueNumber::MASK;
+    if departed.wrapping_sub(ticket) as i64 >= 0 { wanted } else { last }
+}
+
+/// Enters a mark or a drop in the account of the flow that got it.
+#[inline(always)]
+pub(crate) fn note_signal(flow: &FlowSlot, rules: &Isolation, verdict: Verdict, arrival: Arrival) {
+    flow.signals.add(arrival.packet, verdict);
+    let terms = Terms(flow.terms.get());
+    if rules.rest.0 != 0 && !terms.is_at_least(Class::Pressed) && terms.host() != QueueNumber::NONE {
+        flow.rests_until.set(arrival.now.0 + arrival.backlog.0 + rules.rest.0);
+        flow.paid_until.set(arrival.now.0 + rules.resting_debt.0);
     }
 }

@@ -71,7 +71,7 @@ impl Echoes {
             return;
         }
         let flags = Flags::zeroed().with(Flags::NO_LINK_HEADER, self.lacks_link_header.get() != 0);
-        let mut headers = Headers::parse(frame, flags).blurred(zero);
+        let mut headers = Headers::of_flow(frame, flags).blurred(zero);
         let Some([own, echoed]) = tokens(frame, &headers, is_leaving) else { return };
         if !is_leaving {
             // As the packets that leave have them.
@@ -124,7 +124,7 @@ fn tokens(frame: &(impl Frame + ?Sized), headers: &Headers, is_leaving: bool) ->
         return None;
     }
     // Behind IP options or extension headers this reads no timestamp, or one that nothing echoes.
-    let mut offset = headers.network_offset + if headers.version == 4 { 40 } else { 60 };
+    let mut offset = headers.flow_offset + if headers.read_version_and_dscp(frame).0 == 4 { 40 } else { 60 };
     for _ in 0..MAX_OPTIONS {
         let [kind, length]: [u8; 2] =
             frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;

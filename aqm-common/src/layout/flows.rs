@@ -1,46 +1,91 @@
-//! A fixed table of flows, from which the daemon estimates their number and their RTT.
-//!
-//! The RTT needs one direction only. It is the time from a signal to the sender's answer: from a
-//! mark to the CWR flag, or from a drop to the retransmission.
+//! The table of flows. The daemon estimates their number and their RTT from it, and isolation keeps their
+//! accounts in it.
 
+pub use super::name::FlowName;
+
+use super::tally::{SignalCount, TrafficCount};
 use crate::{
     fixed::Ticks,
-    layout::verdict::Verdict,
-    packet::{Frame, Headers, TCP, TCP_AE, TCP_CWR},
+    packet::{Frame, Headers},
+    plan::{Class, QueueNumber, Terms},
     summary::Summary,
     word::Word,
 };
 use bytemuck::Zeroable;
 
-pub const FLOW_SLOTS: usize = 1024;
-/// In the low bits of a probe's time: what it waits for.
-const STATE: u64 = 3;
-const AWAITS_CWR: u64 = 0;
-/// The flow has been silent since the drop, so a retransmission now would come from a timeout.
-const AWAITS_TIMEOUT: u64 = 1;
-const AWAITS_RESEND: u64 = 2;
-const AWAITS_NEXT: u64 = 3;
-/// An answer that takes longer, in coarse units, is not coming.
-const PATIENCE: i32 = 3_000_000;
+/// A power of two, so that a mask shows the verifier that a number is in range.
+pub const FLOW_SLOTS: usize = 2048;
+/// A flow may sit in any of the `WAYS` slots of the set that its hash names. The last few slots are in none.
+const WAYS: u32 = 4;
+pub(crate) const SETS: u32 = 510;
+/// Another flow may take a slot after this much silence, or sooner if the daemon has not judged its flow.
+const PATIENCE: u64 = Ticks::PER_SECOND;
+const NEW_PATIENCE: u64 = Ticks::PER_SECOND / 4;
+const NAME_WORDS: usize = size_of::<FlowName>() / 8;
 
 /// One flow. Updates are not atomic: a flow's packets rarely meet on two CPUs, and a lost update
-/// only blurs an estimate.
+/// only blurs its share. What each packet needs lies in the first cache line.
 #[repr(C)]
 #[derive(Zeroable)]
 pub struct FlowSlot {
-    /// The hash of the flow that holds the slot until the daemon frees it; zero if free.
+    /// The flow's hash; zero if the slot is free.
     pub owner: Word,
+    pub terms: Word,
+    /// The time at which a flow at its price would have sent all that this one has. What lies
+    /// beyond now is the flow's debt. Until its host is known, this is when it came.
+    pub(crate) paid_until: Word,
+    /// The queue of its last packet, and above that how many bytes had entered there with it.
+    pub(crate) ticket: Word,
+    /// Until then, the flow cannot have answered its last signal.
+    pub(crate) rests_until: Word,
+    pub(crate) traffic: TrafficCount,
+    /// Its data packets, and those of the flows that had the slot before.
     pub segments: Word,
     /// The signalled sequence number in the high half, the coarse time in the low; zero if none.
-    probe: Word,
+    pub(super) probe: Word,
     /// The latest RTT in coarse units, less the wait in our queue; zero once the daemon took it.
     pub rtt: Word,
+    pub(crate) signals: SignalCount,
+    name: [Word; NAME_WORDS],
+}
+
+/// A flow's counts. They wrap, so only `since` gives them a meaning.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statement {
+    traffic: u64,
+    signals: u64,
+}
+
+/// What a flow offered in some time, and what became of it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FlowCounts {
+    pub packets: u64,
+    pub bytes: u64,
+    pub marked: u64,
+    pub dropped: u64,
+}
+
+impl Statement {
+    pub const fn since(self, earlier: Self) -> FlowCounts {
+        let (packets, bytes) = TrafficCount::between(earlier.traffic, self.traffic);
+        let (marked, dropped) = SignalCount::between(earlier.signals, self.signals);
+        FlowCounts { packets, bytes, marked, dropped }
+    }
 }
 
 impl FlowSlot {
     pub fn free(&self) {
-        self.probe.set(0);
+        self.reset(Terms(0), Ticks(0));
         self.owner.set(0);
+    }
+
+    #[inline(always)]
+    fn reset(&self, terms: Terms, now: Ticks) {
+        self.terms.set(terms.0);
+        self.paid_until.set(now.0);
+        for word in [&self.ticket, &self.rests_until, &self.traffic.0, &self.signals.0, &self.probe] {
+            word.set(0);
+        }
     }
 
     /// Counts a data packet, and returns the slot if it is its flow's.
@@ -54,69 +99,63 @@ impl FlowSlot {
             }
             self.owner.set(flow);
         }
-        self.segments.set(self.segments.get().wrapping_add(u64::from(packet.segments)));
+        self.count_own(packet);
         Some(self)
     }
 
     #[inline(always)]
-    pub fn awaits_answer(&self) -> bool {
-        self.probe.get() != 0
+    pub(crate) fn count_own(&self, packet: Summary) {
+        self.segments.set(self.segments.get().wrapping_add(u64::from(packet.segments)));
     }
 
-    /// Looks for the answer to an earlier signal, and starts the clock for a new one. The packet will
-    /// wait for `wait` in the queue.
+    /// Lets off its debt, which was run up at another price.
+    pub fn forgive(&self, now: Ticks) {
+        self.paid_until.set(now.0);
+    }
+
+    /// Lets it change its queue although packets of it may still wait.
+    pub fn void_ticket(&self) {
+        self.ticket.set(0);
+    }
+
+    pub fn statement(&self) -> Statement {
+        Statement { traffic: self.traffic.0.get(), signals: self.signals.0.get() }
+    }
+
     #[inline(always)]
-    pub fn time_signal(
-        &self,
-        frame: &(impl Frame + ?Sized),
-        headers: &Headers,
-        verdict_bit: u64,
-        now: Ticks,
-        wait: Ticks,
-    ) {
-        let (probe, sequence) = (self.probe.get(), u32::from_be(headers.tcp_sequence));
-        // Accurate ECN counts in these bits. Only a CWR that comes alone, where there was none, is an answer.
-        let ecn_flags = headers.tcp_flags & (TCP_AE | u32::from(TCP_CWR));
-        let departure = u64::from(sequence) << 32 | u64::from(Ticks(now.0 + wait.0).coarse()) & !STATE;
-        if probe != 0 {
-            let age = now.coarse().wrapping_sub(probe as u32) as i32;
-            let ahead = sequence.wrapping_sub((probe >> 32) as u32) as i32;
-            let (answered, next) = match probe & STATE {
-                // After a loss, CWR may answer that and not our mark.
-                AWAITS_CWR if ahead <= 0 => (false, 0),
-                AWAITS_CWR => (ecn_flags == u32::from(TCP_CWR), probe),
-                // A timeout says nothing of the RTT. But it leaves a window of one packet, so the
-                // next one follows a round trip later.
-                AWAITS_TIMEOUT if ahead == 0 && verdict_bit == Verdict::Pass.bit() => {
-                    (false, departure | AWAITS_NEXT)
-                }
-                AWAITS_TIMEOUT if ahead <= 0 => (false, 0),
-                AWAITS_NEXT => (true, 0),
-                _ => (ahead == 0, probe & !STATE | AWAITS_RESEND),
-            };
-            if answered && age > 0 {
-                self.rtt.set(age as u64);
-            }
-            let next = if answered || age > PATIENCE { 0 } else { next };
-            self.probe.set(next);
-            if next != 0 {
-                return;
-            }
-        }
-        if verdict_bit == Verdict::Pass.bit() || headers.protocol != u32::from(TCP) {
+    pub fn wants_name(&self) -> bool {
+        self.terms.get() & Terms::WANTS_NAME != 0
+    }
+
+    #[inline(always)]
+    pub fn note_name(&self, frame: &(impl Frame + ?Sized), headers: &Headers) {
+        if headers.is_later_fragment() {
             return;
         }
-        // A local sender learns of a drop at once, not a round trip later, but it knows its RTT.
-        if let Some(micros) = frame.socket_rtt() {
-            let rtt = Ticks::from_nanos(u64::from(micros) * 1000).0.saturating_sub(wait.0);
-            self.rtt.set(u64::from(Ticks(rtt).coarse()) + 1);
-            return;
-        }
-        if verdict_bit != Verdict::Mark.bit() {
-            self.probe.set(departure | AWAITS_TIMEOUT);
-        } else if ecn_flags == 0 {
-            self.probe.set(departure | AWAITS_CWR);
-        }
+        let earlier = bytemuck::cast::<u64, [u32; 2]>(self.name[NAME_WORDS - 1].get())[1];
+        let words: [u64; NAME_WORDS] =
+            bytemuck::cast(FlowName::read(frame, headers, self.owner.get() as u32, earlier));
+        self.name.iter().zip(words).for_each(|(word, value)| word.set(value));
+        let terms = self.terms.get();
+        self.terms.replace_if(terms, terms & !Terms::WANTS_NAME);
+    }
+
+    pub fn name(&self) -> Option<FlowName> {
+        let name: FlowName = bytemuck::cast(self.name.each_ref().map(Word::get));
+        name.is_of(self.owner.get()).then_some(name)
+    }
+
+    /// The queue that its last packet went to.
+    #[inline(always)]
+    pub fn queue(&self) -> QueueNumber {
+        QueueNumber((self.ticket.get() & QueueNumber::MASK) as u32)
+    }
+
+    #[inline(always)]
+    fn may_be_taken(&self, before: u64) -> bool {
+        let terms = Terms(self.terms.get());
+        let patience = if terms.is(Class::New) { NEW_PATIENCE } else { PATIENCE };
+        terms.0 & Terms::SURPLUS != 0 || self.paid_until.get() + patience < before
     }
 }
 
@@ -125,34 +164,78 @@ impl FlowSlot {
 pub struct FlowTable(pub [FlowSlot; FLOW_SLOTS]);
 
 impl FlowTable {
-    /// Counts a data packet, and returns its flow's slot if it has one.
+    /// Without isolation: counts a data packet, and returns its flow's slot if it has one.
     #[inline(always)]
     pub fn count(&self, packet: Summary) -> Option<&FlowSlot> {
         self.slot_for(packet).count(packet)
     }
 
-    /// The only slot that the packet's flow can have. Another flow may hold it.
+    /// Without isolation, the only slot that the packet's flow can have. Another flow may hold it.
     #[inline(always)]
     pub fn slot_for(&self, packet: Summary) -> &FlowSlot {
-        &self.0[usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS]
+        self.at(SlotNumber::of(packet))
     }
 
     #[inline(always)]
     pub fn get(&self, number: SlotNumber) -> Option<&FlowSlot> {
-        (number != SlotNumber::NONE).then(|| &self.0[usize::from(number.0) % FLOW_SLOTS])
+        (number != SlotNumber::NONE).then(|| self.at(number))
+    }
+
+    /// For `NONE`, a slot that stands in for all flows that have none.
+    #[inline(always)]
+    pub fn at(&self, number: SlotNumber) -> &FlowSlot {
+        &self.0[usize::from(number.0) % FLOW_SLOTS]
+    }
+
+    /// The slot of the packet's flow. If it has none, it is given one on `first_terms`, and `opened` is called.
+    #[inline(always)]
+    pub(crate) fn find(
+        &self,
+        packet: Summary,
+        first_terms: Terms,
+        now: Ticks,
+        backlog: Ticks,
+        opened: impl FnOnce(),
+    ) -> SlotNumber {
+        let (flow, first) = (u64::from(packet.flow()), u32::from(SlotNumber::of(packet).0) & !(WAYS - 1));
+        if let Some(number) = self.search(first, |slot| slot.owner.get() == flow) {
+            return number;
+        }
+        // The last owner's packets must have left, or its next could overtake them.
+        let before = now.0.wrapping_sub(4 * backlog.0);
+        let free = self.search(first, |slot| slot.owner.get() == 0);
+        let Some(number) = free.or_else(|| self.search(first, |slot| slot.may_be_taken(before))) else {
+            return SlotNumber::NONE;
+        };
+        self.at(number).owner.set(flow);
+        self.at(number).reset(first_terms, now);
+        opened();
+        number
+    }
+
+    #[inline(always)]
+    fn search(&self, first: u32, fits: impl Fn(&FlowSlot) -> bool) -> Option<SlotNumber> {
+        (0..WAYS).map(|way| SlotNumber((first + way) as u16)).find(|number| fits(self.at(*number)))
     }
 }
 
-/// A slot's place in the table. Unlike a pointer, it can be handed to another BPF function.
+/// A slot's place in the table. BPF's verifier checks code once for each pointer that can reach
+/// it, but only once for all numbers.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SlotNumber(u16);
+pub struct SlotNumber(pub(crate) u16);
 
 impl SlotNumber {
     pub const NONE: Self = Self(u16::MAX);
 
     #[inline(always)]
     pub(crate) fn of(packet: Summary) -> Self {
-        Self((packet.flow() >> 22) as u16)
+        Self(((u64::from(packet.flow()) * u64::from(SETS * WAYS)) >> 32) as u16)
+    }
+
+    /// See `Headers::blurred`.
+    #[inline(always)]
+    pub(crate) const fn blurred(self, zero: u32) -> Self {
+        Self(self.0 ^ zero as u16)
     }
 }

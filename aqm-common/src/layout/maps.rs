@@ -1,171 +1,39 @@
 //! The values of the BPF maps.
 
-use crate::{
-    accounts::Accounts,
+pub use super::counters::{Counters, Tally};
+pub use crate::plan::ring::PlanRing;
+
+use super::{
     echoes::Echoes,
     flows::FlowTable,
-    lanes::Lanes,
-    layout::verdict::{Reason, Verdict},
-    plan::Plan,
-    queue::QueueModel,
-    spacing::SignalMemory,
-    summary::Summary,
+    hosts::{Budget, Hosts},
     trace::TraceGate,
-    word::Word,
 };
-use bytemuck::{Pod, Zeroable};
-use core::cell::UnsafeCell;
-
-const PLAN_SLOTS: u64 = 4;
+use crate::{
+    parse::fragments::Fragments, queue::QueueModel, spacing::SignalMemory, summary::KINDS, word::Word,
+};
+use bytemuck::Zeroable;
 
 /// The one value of the `SHARED` map, which the daemon maps into its memory. What packets write
 /// stands apart from what they only read, so that CPUs fight over as few cache lines as they can.
 #[repr(C)]
 #[derive(Zeroable)]
 pub struct Shared {
+    /// All that waits, in whichever queue.
     pub queue: QueueModel,
     pub virtual_queue: QueueModel,
     pub signals: SignalMemory,
-    pub lanes: Lanes,
-    _rest_of_cache_line: [u64; 2],
-    pub accounts: Accounts,
+    /// Changes when a flow has been given a slot.
+    pub openings: Word,
+    _rest_of_cache_line: [u64; 3],
+    pub flows: FlowTable,
+    /// For flows whose host is not known yet. Each kind has its own, so that a flood of one spoils no other.
+    pub newcomers: [Budget; KINDS],
     pub trace: TraceGate,
     /// Never written; see `Headers::blurred`.
     pub zero: Word,
     pub plans: PlanRing,
-    pub flows: FlowTable,
+    pub(crate) fragments: Fragments,
+    pub hosts: Hosts,
     pub echoes: Echoes,
-}
-
-/// The last few plans. The daemon fills the next slot and then points to it.
-#[repr(C)]
-#[derive(Zeroable)]
-pub struct PlanRing {
-    generation: Word,
-    slots: [UnsafeCell<Plan>; PLAN_SLOTS as usize],
-}
-
-// SAFETY: the one writer only touches a slot that is not current, and `is_intact` tells a reader
-// who was held up for so long that its slot came round again.
-unsafe impl Sync for PlanRing {}
-
-impl PlanRing {
-    /// The plan in force, and its generation for `is_intact`.
-    #[inline(always)]
-    pub fn current(&self) -> (&Plan, u64) {
-        let generation = self.generation.get();
-        // SAFETY: every bit pattern is a plan, and the slot is not written while it is intact.
-        (unsafe { &*self.slots[(generation % PLAN_SLOTS) as usize].get() }, generation)
-    }
-
-    /// Whether all that was read from the plan of `generation` came from that one plan.
-    #[inline(always)]
-    pub fn is_intact(&self, generation: u64) -> bool {
-        // Keeps the compiler from moving reads of the plan below the check.
-        core::hint::black_box(());
-        self.generation.get().wrapping_sub(generation) < PLAN_SLOTS - 1
-    }
-
-    /// # Safety
-    /// Only one thread may publish to a ring.
-    pub unsafe fn publish(&self, plan: &Plan) {
-        let next = self.generation.get().wrapping_add(1);
-        // SAFETY: the caller is the only writer, and readers have left this slot or will notice.
-        unsafe { self.slots[(next % PLAN_SLOTS) as usize].get().write_volatile(*plan) };
-        self.generation.set(next);
-    }
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
-pub struct Tally {
-    pub segments: u64,
-    pub bytes: u64,
-}
-
-impl Tally {
-    #[inline(always)]
-    pub fn add(&mut self, packet: Summary) {
-        self.segments += u64::from(packet.segments);
-        self.bytes += u64::from(packet.bytes);
-    }
-}
-
-/// The value of the per-CPU `COUNTERS` map. Each segment of a GSO packet counts as a packet.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
-pub struct Counters {
-    /// All arrivals, split into data and the rest: small packets and link control.
-    pub data: Tally,
-    pub small: Tally,
-    pub marked: u64,
-    pub dropped: u64,
-    /// Those of the drops that the ceiling caused.
-    pub overload_drops: u64,
-    /// Those of the arrivals that policing dropped.
-    pub policed_data: Tally,
-    pub policed_small: Tally,
-    /// Packets of light and young flows.
-    pub light: u64,
-}
-
-const COUNTS: usize = size_of::<Counters>() / 8;
-
-impl Counters {
-    #[inline(always)]
-    pub(crate) fn arrivals_like(&mut self, packet: Summary) -> &mut Tally {
-        if packet.is_data() { &mut self.data } else { &mut self.small }
-    }
-
-    #[inline(always)]
-    pub(crate) fn note(&mut self, packet: Summary, verdict: Verdict, reason: Reason) {
-        let segments = u64::from(packet.segments);
-        match verdict {
-            Verdict::Pass => {}
-            Verdict::Mark => self.marked += segments,
-            Verdict::Drop => self.dropped += segments,
-        }
-        match reason {
-            Reason::Light | Reason::Young => self.light += segments,
-            Reason::Overload => self.overload_drops += segments,
-            Reason::Policed if packet.is_data() => self.policed_data.add(packet),
-            Reason::Policed => self.policed_small.add(packet),
-            _ => {}
-        }
-    }
-
-    pub const fn policed(&self) -> u64 {
-        self.policed_data.segments + self.policed_small.segments
-    }
-
-    /// As if the packets that policing dropped had never come. They are no business of the law's.
-    #[must_use]
-    pub fn without_policed(self) -> Self {
-        let (data, small, dropped) = (self.policed_data, self.policed_small, self.policed());
-        let policed =
-            Self { data, small, dropped, policed_data: data, policed_small: small, ..Self::default() };
-        self.zip(policed, u64::saturating_sub)
-    }
-
-    pub const fn segments(&self) -> u64 {
-        self.data.segments + self.small.segments
-    }
-
-    pub const fn bytes(&self) -> u64 {
-        self.data.bytes + self.small.bytes
-    }
-
-    /// Saturates because the daemon may read a CPU's counters in the middle of a packet.
-    pub const fn passed(&self) -> u64 {
-        self.segments().saturating_sub(self.marked + self.dropped)
-    }
-
-    /// Combines two sets of counters, field by field.
-    #[must_use]
-    pub fn zip(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
-        let (left, right): ([u64; COUNTS], [u64; COUNTS]) = (bytemuck::cast(self), bytemuck::cast(other));
-        bytemuck::cast::<[u64; COUNTS], Self>(core::array::from_fn(|index| {
-            combine(left[index], right[index])
-        }))
-    }
 }

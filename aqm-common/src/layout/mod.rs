@@ -1,9 +1,12 @@
 //! What lies in the maps.
 
-pub mod accounts;
+mod counters;
 pub mod echoes;
 pub mod flows;
-pub mod lanes;
+pub mod hosts;
 pub mod maps;
+mod name;
+mod round_trip;
+mod tally;
 pub mod trace;
 pub mod verdict;

@@ -68,17 +68,18 @@ impl TraceRecord {
         plan: &Plan,
         now: Ticks,
     ) -> Self {
+        let (version, _) = headers.read_version_and_dscp(frame);
         Self {
             time: now,
             backlog: decision.backlog,
             packet_time: plan.packet_time,
             p: decision.p,
             bytes: frame.bytes(),
-            addresses: headers.read_addresses(frame),
+            addresses: headers.read_addresses(frame, version),
             ports: headers.ports,
             verdict: decision.verdict as u8,
             reason: decision.reason as u8,
-            version: headers.version as u8,
+            version: version as u8,
             protocol: headers.protocol as u8,
         }
     }

@@ -3,11 +3,12 @@
 //! Headers are read as aligned words, not as structs of bytes: BPF would load those byte by byte.
 
 use crate::plan::Flags;
-use bytemuck::Pod;
+use bytemuck::{Pod, Zeroable};
 
 const ETHERNET_LEN: usize = 14;
 const ETHER_IPV4: u16 = 0x0800;
 const ETHER_IPV6: u16 = 0x86dd;
+const ETHER_BRIDGED: u16 = 0x6558;
 const ETHER_VLAN: u16 = 0x8100;
 const ETHER_QINQ: u16 = 0x88a8;
 const ETHER_PPPOE_SESSION: u16 = 0x8864;
@@ -16,11 +17,18 @@ const PPP_IPV6: u16 = 0x0057;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+const IPV4_INSIDE: u8 = 4;
+const IPV6_INSIDE: u8 = 41;
+const GRE: u8 = 47;
 const ICMPV6: u8 = 58;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
 const MAX_EXTENSION_HEADERS: usize = 4;
+const MAX_TRANSPORT_OFFSET: usize = 224;
+/// Nothing beyond this many bytes of a frame is read.
+pub const HEAD_BYTES: usize = 512;
 
 /// The first four bytes of a WireGuard packet that carries data.
 const WIREGUARD_DATA: u32 = u32::from_ne_bytes([4, 0, 0, 0]);
@@ -51,7 +59,18 @@ pub trait Frame {
         0
     }
 
+    /// The packet path no longer calls this: a packet leaves with the priority that it came with.
+    #[doc(hidden)]
     fn set_priority(&self, _priority: u32) {}
+
+    /// Names the queue under our shaper that the packet is to wait in.
+    fn set_queue(&self, _number: u32) {}
+
+    /// `Headers::of_ip`. The kernel makes it a function of its own, which the verifier checks only once.
+    #[inline(always)]
+    fn ip_headers(&self, kind: u16, offset: u32) -> Headers {
+        Headers::of_ip(self, kind, offset)
+    }
 
     /// The flow hash that the kernel keeps with the packet; zero if none.
     fn kept_hash(&self) -> u32 {
@@ -75,7 +94,8 @@ impl Frame for [u8] {
 }
 
 /// The fields of an IP packet. They are all words, which BPF keeps in registers most cheaply.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Headers {
     /// 4 or 6; 0 for link control, neighbour discovery and whatever is unknown or cut short.
     pub version: u32,
@@ -91,7 +111,14 @@ pub struct Headers {
     pub tcp_flags: u32,
     /// As on the wire.
     pub tcp_sequence: u32,
+    /// Where the IP header starts that addresses, protocol and ports are from. In a tunnel, that is the inner one.
+    pub(crate) flow_offset: u32,
+    /// Zero for a whole packet. Otherwise its identification, above `IS_FRAGMENT` and `IS_LATER_FRAGMENT`.
+    pub(crate) fragment: u32,
 }
+
+const IS_FRAGMENT: u32 = 1;
+const IS_LATER_FRAGMENT: u32 = 2;
 
 /// `PLAIN` is the fast path, for TCP and UDP right after Ethernet and a whole IP packet's shortest
 /// header. Its offsets are constants. Everything else goes through helper calls, whose offsets the
@@ -105,6 +132,57 @@ impl Headers {
     #[inline(always)]
     pub fn parse(frame: &(impl Frame + ?Sized), flags: Flags) -> Self {
         Self::parse_any(frame, flags).unwrap_or_default()
+    }
+
+    /// Like `parse`, but with the flow inside a tunnel.
+    #[inline(always)]
+    pub fn of_flow(frame: &(impl Frame + ?Sized), flags: Flags) -> Self {
+        let outer = Self::parse(frame, flags);
+        let Self { version, network_offset, ecn, .. } = outer;
+        outer.inner(frame).map_or(outer, |inner| Self { version, network_offset, ecn, ..inner })
+    }
+
+    /// IP in IP, 6in4, DS-Lite and GRE.
+    #[inline(always)]
+    fn inner(&self, frame: &(impl Frame + ?Sized)) -> Option<Self> {
+        let mut offset = self.payload_offset;
+        let mut kind = match self.protocol as u8 {
+            _ if self.fragment != 0 => return None,
+            IPV4_INSIDE => ETHER_IPV4,
+            IPV6_INSIDE => ETHER_IPV6,
+            GRE => {
+                let word = u32::from_be(frame.read(offset as usize)?);
+                // A checksum, a key and a sequence number may follow.
+                offset += 4 * (1 + (word >> 31) + (word >> 29 & 1) + (word >> 28 & 1));
+                word as u16
+            }
+            _ => return None,
+        };
+        if kind == ETHER_BRIDGED {
+            offset += ETHERNET_LEN as u32;
+            kind = u16::from_be(frame.read(offset as usize - 2)?);
+        }
+        Some(frame.ip_headers(kind, offset)).filter(|inner| inner.version != 0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_later_fragment(&self) -> bool {
+        self.fragment & IS_LATER_FRAGMENT != 0
+    }
+
+    /// Only the first fragment has a transport header.
+    #[inline(always)]
+    fn with_fragment(
+        self,
+        frame: &(impl Frame + ?Sized),
+        identification: u32,
+        is_later: bool,
+    ) -> Option<Self> {
+        let fragment = identification << 2 | IS_FRAGMENT;
+        if is_later {
+            return Some(Self { fragment: fragment | IS_LATER_FRAGMENT, ..self });
+        }
+        Self { fragment, ..self }.with_transport::<false>(frame, self.payload_offset as usize)
     }
 
     /// The same as `parse`, for the packets for which it gives anything.
@@ -127,11 +205,18 @@ impl Headers {
             true => (ETHER_IPV6, 0),
             false => skip_link_headers(frame)?,
         };
-        match kind {
-            ETHER_IPV4 => Self::ipv4::<false>(frame, offset),
-            ETHER_IPV6 => Self::ipv6::<false>(frame, offset),
+        Some(frame.ip_headers(kind, offset as u32))
+    }
+
+    /// Those of the packet of this Ethernet type at `offset`.
+    #[inline(always)]
+    pub fn of_ip(frame: &(impl Frame + ?Sized), kind: u16, offset: u32) -> Self {
+        let headers = match kind {
+            ETHER_IPV4 => Self::ipv4::<false>(frame, offset as usize),
+            ETHER_IPV6 => Self::ipv6::<false>(frame, offset as usize),
             _ => None,
-        }
+        };
+        headers.unwrap_or_default()
     }
 
     #[inline(always)]
@@ -144,6 +229,7 @@ impl Headers {
         }
         let headers = Self {
             version: 4,
+            flow_offset: offset as u32,
             network_offset: offset as u32,
             payload_offset: (offset + length) as u32,
             ecn: first >> 16 & 3,
@@ -151,9 +237,13 @@ impl Headers {
             addresses: source ^ destination.swap_bytes(),
             ..Self::default()
         };
-        // Only the first fragment has ports; leaving them out of all keeps the fragments one flow.
         if fragment & 0x3fff_u32.to_be() != 0 {
-            return (!PLAIN).then_some(headers);
+            let fragment = u32::from_be(fragment);
+            return if PLAIN {
+                None
+            } else {
+                headers.with_fragment(frame, fragment >> 16, fragment & 0x1fff != 0)
+            };
         }
         headers.with_transport::<PLAIN>(frame, offset + length)
     }
@@ -171,7 +261,11 @@ impl Headers {
                 break;
             }
             let extension = u16::from_be(frame.read(transport)?);
-            transport += (usize::from(extension & 0xff) + 1) * 8;
+            let end = transport + (usize::from(extension & 0xff) + 1) * 8;
+            if end > MAX_TRANSPORT_OFFSET {
+                break;
+            }
+            transport = end;
             next = (extension >> 8) as u8;
         }
         // Multicast listener and neighbour discovery: losing these cuts hosts off.
@@ -180,6 +274,7 @@ impl Headers {
         }
         let headers = Self {
             version: 6,
+            flow_offset: offset as u32,
             network_offset: offset as u32,
             payload_offset: transport as u32,
             ecn: first >> 20 & 3,
@@ -187,6 +282,11 @@ impl Headers {
             addresses: (words[3] ^ words[4] ^ words[5]) ^ (words[7] ^ words[8] ^ words[9]).swap_bytes(),
             ..Self::default()
         };
+        if !PLAIN && next == FRAGMENT {
+            let [first, identification] = frame.read::<[u32; 2]>(transport)?.map(u32::from_be);
+            let headers = Self { protocol: first >> 24, payload_offset: transport as u32 + 8, ..headers };
+            return headers.with_fragment(frame, identification, first & 0xfff8 != 0);
+        }
         headers.with_transport::<PLAIN>(frame, transport)
     }
 
@@ -231,14 +331,24 @@ impl Headers {
             addresses: self.addresses ^ zero,
             tcp_flags: self.tcp_flags ^ zero,
             tcp_sequence: self.tcp_sequence ^ zero,
+            flow_offset: self.flow_offset ^ zero,
+            fragment: self.fragment ^ zero,
         }
+    }
+
+    /// The IP version of the flow, and its DSCP.
+    #[inline(always)]
+    pub(crate) fn read_version_and_dscp(&self, frame: &(impl Frame + ?Sized)) -> (u32, u16) {
+        let first =
+            frame.read(self.flow_offset as usize).filter(|_| self.version != 0).map_or(0, u16::from_be);
+        (u32::from(first >> 12), first >> if first >> 12 == 4 { 2 } else { 6 } & 0x3f)
     }
 
     /// Source, then destination, as on the wire: two words for IPv4, eight for IPv6.
     #[inline(always)]
-    pub(crate) fn read_addresses(&self, frame: &(impl Frame + ?Sized)) -> [u32; 8] {
-        let offset = self.network_offset as usize;
-        let addresses = match self.version {
+    pub(crate) fn read_addresses(&self, frame: &(impl Frame + ?Sized), version: u32) -> [u32; 8] {
+        let offset = self.flow_offset as usize;
+        let addresses = match version {
             4 => frame.read(offset + 12).map(|[from, to]: [u32; 2]| [from, to, 0, 0, 0, 0, 0, 0]),
             6 => frame.read(offset + 8),
             _ => None,

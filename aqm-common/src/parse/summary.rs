@@ -11,7 +11,7 @@ use crate::{
 /// Frames up to this size are taken for ACKs, DNS, voice and the like.
 pub const SMALL_FRAME: u32 = 160;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     /// The flow's hash, with the flags below in its low bits.
     flow_and_flags: u32,
@@ -35,19 +35,33 @@ impl Summary {
     /// `zero` is for `Headers::blurred`.
     #[inline(always)]
     pub fn of(frame: &(impl Frame + ?Sized), plan: &Plan, zero: u32) -> Self {
-        let summary = Self::of_plain(frame, plan).unwrap_or_else(|| {
-            let headers = Headers::parse(frame, plan.flags).blurred(zero);
-            let (segments, bytes) = match segments::is_bundle(frame, plan) {
-                true => segments::count(frame, &headers, plan, zero),
-                false => (1, plan.on_wire(frame.bytes())),
-            };
-            Self {
-                segments: segments ^ zero,
-                bytes: bytes ^ zero,
-                ..Self::single(frame.bytes(), &headers, plan)
-            }
-        });
-        Self { flow_and_flags: summary.flow_and_flags ^ zero, segments: summary.segments ^ zero, ..summary }
+        Self::of_plain(frame, plan).unwrap_or_else(|| Self::of_any(frame, plan, zero, Headers::flow))
+    }
+
+    /// `flow_of` gives the hash of its flow.
+    #[inline(always)]
+    pub(crate) fn of_any(
+        frame: &(impl Frame + ?Sized),
+        plan: &Plan,
+        zero: u32,
+        flow_of: impl FnOnce(&Headers) -> u32,
+    ) -> Self {
+        let headers = Headers::of_flow(frame, plan.flags);
+        let (segments, bytes) = match segments::is_bundle(frame, plan) {
+            true => segments::count(frame, &headers, plan, zero),
+            false => (1, plan.on_wire(frame.bytes())),
+        };
+        Self { segments, bytes, ..Self::single(frame.bytes(), &headers, flow_of(&headers), plan) }
+    }
+
+    /// See `Headers::blurred`.
+    #[inline(always)]
+    pub(crate) fn blurred(self, zero: u32) -> Self {
+        Self {
+            flow_and_flags: self.flow_and_flags ^ zero,
+            segments: self.segments ^ zero,
+            bytes: self.bytes ^ zero,
+        }
     }
 
     /// The same as `of`, for a single packet whose headers are at their usual offsets.
@@ -56,18 +70,19 @@ impl Summary {
         if segments::is_bundle(frame, plan) {
             return None;
         }
-        Headers::parse_plain(frame, plan.flags).map(|headers| Self::single(frame.bytes(), &headers, plan))
+        Headers::parse_plain(frame, plan.flags)
+            .map(|headers| Self::single(frame.bytes(), &headers, headers.flow(), plan))
     }
 
     #[inline(always)]
-    fn single(length: u32, headers: &Headers, plan: &Plan) -> Self {
+    fn single(length: u32, headers: &Headers, flow: u32, plan: &Plan) -> Self {
         let flow_and_flags = if headers.version == 0 {
             0
         } else {
             let is_data = length > SMALL_FRAME && headers.tcp_flags & u32::from(TCP_SYN) == 0;
             let kind = if is_data { IP | DATA } else { IP };
             let kind = if headers.protocol == u32::from(TCP) { kind | IS_TCP } else { kind };
-            headers.flow() & !FLAGS | kind | if headers.ecn == NOT_ECT { 0 } else { ECN_CAPABLE }
+            flow & !FLAGS | kind | if headers.ecn == NOT_ECT { 0 } else { ECN_CAPABLE }
         };
         Self { flow_and_flags, segments: 1, bytes: plan.on_wire(length) }
     }
@@ -81,7 +96,12 @@ impl Summary {
     /// TCP or not, and short or long: handshakes, lookups and calls, and the data of TCP and of QUIC.
     #[inline(always)]
     pub(crate) fn kind(self) -> usize {
-        (self.flow_and_flags & IS_TCP != 0) as usize * 2 + (self.bytes > THIN_BYTES) as usize
+        self.is_tcp() as usize * 2 + (self.bytes > THIN_BYTES) as usize
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_tcp(self) -> bool {
+        self.flow_and_flags & IS_TCP != 0
     }
 
     /// False for link control, neighbour discovery and whatever is unknown or cut short.

@@ -1,8 +1,9 @@
 //! The plan: everything that the daemon tells the packet path, once a period.
 
 pub mod curve;
+pub(crate) mod ring;
 pub mod spacing;
-pub(crate) mod terms;
+mod terms;
 
 use crate::{
     curve::{Curve, Segment},
@@ -10,7 +11,7 @@ use crate::{
     spacing::Spacing,
 };
 use bytemuck::{Pod, Zeroable};
-use terms::Terms;
+pub use terms::{Class, QueueNumber, SCHEDULER_HANDLE, Terms};
 
 /// The all-zero plan has expired, so a program that was never given one passes everything.
 #[repr(C)]
@@ -49,20 +50,21 @@ pub struct Plan {
 pub struct Isolation {
     /// Those of a flow that the daemon has not judged yet.
     pub first_terms: Terms,
-    /// A flow is young for this many bytes, while the budget is less than `young_burst` ahead of the clock.
+    /// TCP is young for this many bytes. With zero, flows are only counted.
     pub young_bytes: u64,
+    /// How far the budget for newcomers may run ahead of the clock.
     pub young_burst: Ticks,
     /// A heavy flow with more debt than this may be signalled.
     pub exposing_debt: Ticks,
     /// After a signal, debt is held to `resting_debt` for `rest`.
     pub resting_debt: Ticks,
     pub rest: Ticks,
-    /// The most debt that a flow can have. A light flow with this much is heavy, and a policed one is dropped.
+    /// The most debt that a heavy flow can have. A policed one with this much is dropped.
     pub credit: Ticks,
-    /// From a `long` backlog on, policed flows get nothing. From a `deep` one on, no heavy flow is spared.
+    /// From a `long` backlog on, policed flows get half. From a `deep` one on, no heavy flow is spared.
     pub long: Ticks,
     pub deep: Ticks,
-    /// How far the queue model may be off.
+    /// Up to this backlog, newcomers beyond their budget get the benefit of the doubt.
     pub doubt: Ticks,
 }
 
@@ -106,8 +108,8 @@ impl Flags {
     pub const NO_REAL_QUEUE: Self = Self(8);
     /// Flows have accounts, and the plan's `isolation` is in force.
     pub const ACCOUNTS: Self = Self(16);
-    /// The queue has lanes, which the packets' priority picks.
-    pub const LANES: Self = Self(32);
+    /// Hosts have real queues, each with a plan of its own.
+    pub const QUEUES: Self = Self(32);
     /// The link cuts frames into ATM cells.
     pub const CELLS: Self = Self(64);
     /// The law's drops take their time in the queue model, since they have crossed the slow link.

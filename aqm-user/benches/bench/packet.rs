@@ -5,10 +5,9 @@ use crate::{
     support::frames::{self, ACK, ECT_0, Loaded, TCP},
 };
 use aqm_common::{
-    accounts::{Class, Terms},
     fixed::Ticks,
     maps::{Counters, Tally},
-    plan::{Flags, Isolation, Plan},
+    plan::{Class, Flags, Isolation, Plan, QueueNumber, Terms},
 };
 use aqm_user::{
     control::{Controller, Measurement, Path},
@@ -18,6 +17,7 @@ use aqm_user::{
 };
 use aya::programs::{TestRun, TestRunOptions};
 
+const HOST: QueueNumber = QueueNumber(QueueNumber::HOSTS.start);
 const ROUNDS: usize = 101;
 const REPEAT: u32 = 20_000;
 
@@ -32,12 +32,13 @@ fn live_plan(isolates: bool) -> Plan {
     let plan = (0..100).map(|_| controller.tick(&measured)).last().unwrap();
     // One heavy flow that is always in debt, so that every packet takes the longest way: up to the law.
     let isolation = Isolation {
-        first_terms: Terms::new(Class::New, Rate(1e9).byte_time(), false),
+        first_terms: Terms::new(Class::New, Rate(1e9).byte_time(), false).of_host(HOST, false),
+        young_bytes: 1,
         credit: Seconds(0.04).ticks(),
         deep: Seconds(0.03).ticks(),
         ..plan.isolation
     };
-    let flags = plan.flags.with(Flags::ACCOUNTS, isolates).with(Flags::LANES, isolates);
+    let flags = plan.flags.with(Flags::ACCOUNTS, isolates).with(Flags::QUEUES, isolates);
     Plan { expires: Ticks(u64::MAX), flags, isolation, ..plan }
 }
 
@@ -53,10 +54,9 @@ fn compare(
     let rounds: Vec<(f64, f64)> = (0..ROUNDS)
         .map(|_| {
             let floor = baseline();
-            shared.queue.shift(
-                kernel::now(),
-                backlog.ticks().0 as i64 - shared.queue.backlog(kernel::now()).0 as i64,
-            );
+            for queue in [&shared.queue, &shared.hosts.get(HOST).queue] {
+                queue.shift(kernel::now(), backlog.ticks().0 as i64 - queue.backlog(kernel::now()).0 as i64);
+            }
             (floor, loaded.repeat(frame, REPEAT).duration.as_nanos() as f64)
         })
         .collect();
@@ -94,6 +94,8 @@ pub fn run() {
             ("IPv4, signals due, no isolation", &ipv4, 0.012, false),
         ] {
             loaded.program.publish(&live_plan(isolates));
+            // SAFETY: this thread is the only one that publishes.
+            unsafe { loaded.program.shared().hosts.get(HOST).plans.publish(&live_plan(isolates)) };
             compare(&mut loaded, label, frame, Seconds(backlog), &mut baseline);
         }
     }

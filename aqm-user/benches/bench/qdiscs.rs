@@ -30,9 +30,15 @@ fn idle_nanos() -> f64 {
 }
 
 /// All that the CPU does, the daemon too, for each packet that arrives.
-fn cost(router: &Router) -> f64 {
-    let (socket, packets) =
-        (router.socket(), (1..=FLOWS).map(|port| Router::packet(port, PACKET_BYTES)).collect::<Vec<_>>());
+fn cost(router: &Router, hosts: u8) -> f64 {
+    let packet = |flow: u8| {
+        let mut packet = Router::packet(flow, PACKET_BYTES);
+        // The last byte of the source. To QUIC's port, so that none passes for real time.
+        packet[15] += flow % hosts;
+        packet[22..24].copy_from_slice(&443_u16.to_be_bytes());
+        packet
+    };
+    let (socket, packets) = (router.socket(), (1..=FLOWS.max(hosts)).map(packet).collect::<Vec<_>>());
     let spell = || {
         let (arrived, idle, start) = (router.arrived(), idle_nanos(), Instant::now());
         for round in 1..=ROUNDS {
@@ -53,9 +59,12 @@ pub fn run() {
         router
     };
     let plain = format!("{SHAPER} pfifo limit 9000");
-    let fifo = cost(&with(&plain));
+    let fifo = cost(&with(&plain), 1);
     println!("{fifo:.0} instructions for each packet with a tbf and a pfifo, and beyond that:");
-    let report = |name: &str, router: &Router| println!("  {name}: {:+.0}", cost(router) - fifo);
+    let report = |name: &str, router: &Router| {
+        let [one, many] = [1, 32].map(|hosts| cost(router, hosts) - fifo);
+        println!("  {name}: {one:+.0} with one host, {many:+.0} with 32");
+    };
 
     let router = with(&plain);
     let floor = router.attach_floor();

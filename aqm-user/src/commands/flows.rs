@@ -75,6 +75,7 @@ impl Listing {
             let state = match (usage.policed, usage.background) {
                 (true, _) => "policed",
                 (_, true) => "yields",
+                _ if usage.realtime => "realtime",
                 _ => class,
             };
             // Behind NAT, the host is not one of the flow's addresses.

@@ -87,11 +87,15 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         if status.overloaded { "; overloaded, so dropping too" } else { "" }
     )?;
     if status.isolate != Isolate::Off {
-        let Status { isolate, light_flows, heavy_flows, policed_flows, .. } = status;
-        let lane = if status.fast_lane { "a fast lane" } else { "no fast lane" };
+        let Status { isolate, light_flows, realtime_flows, heavy_flows, policed_flows, .. } = status;
+        let lane = if status.fast_lane {
+            format!("{} busy queues and a fast lane", status.busy_hosts)
+        } else {
+            "no fast lane".into()
+        };
         writeln!(
             out,
-            "  isolate   {isolate}, {lane}; {light_flows} light, {heavy_flows} heavy and {policed_flows} policed flows"
+            "  isolate   {isolate}, {lane}; {light_flows} light ({realtime_flows} real-time), {heavy_flows} heavy and {policed_flows} policed flows"
         )?;
     }
     writeln!(out, "  traffic   {}", status.nominal_values())?;

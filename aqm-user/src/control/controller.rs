@@ -8,7 +8,7 @@ use super::{
 use crate::{
     bad_usage,
     estimate::{Average, traffic::Traffic},
-    isolation::Setting,
+    isolation::LawState,
     laws::{Design, Law, Nominal, Policy, Sample, Scheme, Shape},
     tuning::Tuning,
     units::{FlowCount, PacketRate, Packets, Rate, Seconds},
@@ -18,6 +18,7 @@ use aqm_common::{
     fixed::Ticks,
     maps::Counters,
     plan::{Flags, Plan},
+    queue::QueueModel,
 };
 
 /// A plan must outlive several periods and still expire within a second.
@@ -184,14 +185,14 @@ impl Controller {
         self.guards.is_overloaded() || self.policy.ceiling.is_some()
     }
 
-    pub(crate) fn isolation_setting(&self) -> Setting {
+    pub(crate) fn state(&self) -> LawState {
         let (link, rtt) = (&self.link, self.link.rtt.middle());
-        Setting {
-            mode: self.tuning.isolation(),
+        LawState {
             capacity: self.estimates.capacity,
             packet_time: Seconds(1.0 / link.capacity.0),
             rtt: Seconds(rtt),
             set_point: Seconds(self.law.set_point(link).0.max(guards::FLOOR.0) / link.capacity.0),
+            is_backlogged: false,
             signals_per_round: self.mean_p.get() * link.window(),
         }
     }
@@ -202,6 +203,13 @@ impl Controller {
 
     pub fn design(&self) -> Design {
         self.law.design(&self.link)
+    }
+
+    /// Packets that are never dropped must not run up a debt in a virtual queue that TCP would pay for long after.
+    pub(crate) fn limit_debt(&self, model: &QueueModel, now: Ticks) {
+        if let Some(excess) = model.backlog(now).0.checked_sub(2 * self.virtual_buffer().0) {
+            model.shift(now, -(excess as i64));
+        }
     }
 
     /// The most that a virtual queue may hold.

@@ -2,7 +2,11 @@
 
 use super::Average;
 use crate::units::{FlowCount, PacketRate, Seconds};
-use aqm_common::flows::{FLOW_SLOTS, FlowTable};
+use aqm_common::{
+    flows::{FLOW_SLOTS, FlowTable},
+    plan::{QueueNumber, Terms},
+};
+use std::collections::BTreeMap;
 
 /// A flow with less than this share of the typical packet's flow's rate does not shape the queue.
 const THIN: f64 = 0.03;
@@ -17,6 +21,7 @@ struct Watched {
     age: f64,
     silent_for: f64,
     rate: Average,
+    queue: QueueNumber,
 }
 
 impl Watched {
@@ -35,12 +40,20 @@ pub struct FlowEstimator {
     offered: Average,
     tracked: Average,
     count: Option<Average>,
+    /// The same for each host's queue.
+    counts: BTreeMap<QueueNumber, Average>,
 }
 
 impl Default for FlowEstimator {
     fn default() -> Self {
         let (offered, tracked) = Default::default();
-        Self { slots: vec![Watched::default(); FLOW_SLOTS], offered, tracked, count: None }
+        Self {
+            slots: vec![Watched::default(); FLOW_SLOTS],
+            offered,
+            tracked,
+            count: None,
+            counts: BTreeMap::new(),
+        }
     }
 }
 
@@ -63,10 +76,11 @@ impl FlowEstimator {
         let mut tracked: u64 = 0;
         for (slot, watched) in table.0.iter().zip(&mut self.slots) {
             let owner = slot.owner.get();
-            if owner == 0 {
+            if owner == 0 && watched.owner == 0 {
                 continue;
             }
-            if owner != watched.owner {
+            // Isolation frees a slot sooner than we would, and its flow may well come back to it.
+            if owner != watched.owner && owner != 0 {
                 *watched = Watched { owner, counter: watched.counter, ..Watched::default() };
             } else {
                 watched.age += elapsed.0;
@@ -74,25 +88,35 @@ impl FlowEstimator {
             let counter = slot.segments.get();
             let fresh = counter.saturating_sub(std::mem::replace(&mut watched.counter, counter));
             tracked += fresh;
+            watched.queue = if owner == 0 { watched.queue } else { slot.queue() };
             watched.segments += fresh;
             watched.silent_for = if fresh > 0 { 0.0 } else { watched.silent_for + elapsed.0 };
             watched.rate.update(fresh as f64 / elapsed.0, elapsed, patience);
             // The wait before the first retransmission must not cost a flow its history.
             if watched.silent_for > patience.0 + 1.5 {
-                slot.free();
                 watched.owner = 0;
+                // Isolation frees its own, since they may carry ACKs.
+                if owner != 0 && Terms(slot.terms.get()).host() == QueueNumber::NONE {
+                    slot.free();
+                }
             }
         }
         self.offered.update(offered as f64 / elapsed.0, elapsed, patience);
         self.tracked.update(tracked as f64 / elapsed.0, elapsed, patience);
 
         let live = |watched: &&Watched| watched.owner != 0 && watched.silent_for <= patience.0;
-        let rates =
-            || self.slots.iter().filter(live).filter(|flow| flow.is_bulk(rtt.0)).map(|flow| flow.rate.get());
-        let typical = rates().map(|rate| rate * rate).sum::<f64>() / rates().sum::<f64>();
-        // Nor does a flow that is far below an even share, unless everybody is starving.
-        let thin = THIN * (typical - 1.0 / rtt.0.min(0.1) * 10.0).max(0.0);
-        let bulk = rates().filter(|rate| *rate >= thin).count();
+        let mut lasting: Vec<&Watched> =
+            self.slots.iter().filter(live).filter(|flow| flow.is_bulk(rtt.0)).collect();
+        lasting.sort_unstable_by_key(|flow| flow.queue);
+        for flows in lasting.chunk_by(|left, right| left.queue == right.queue) {
+            let count = without_thin(flows, rtt) as f64;
+            self.counts.entry(flows[0].queue).or_insert(Average::starting_at(count)).update(
+                count,
+                elapsed,
+                COUNT_MEMORY,
+            );
+        }
+        let bulk = without_thin(&lasting, rtt);
         if bulk > 0 {
             // Flows without a slot are like those with one, so their packets tell their number.
             let count = bulk as f64 * (self.offered.get() / self.tracked.get()).max(1.0);
@@ -100,8 +124,20 @@ impl FlowEstimator {
         }
     }
 
+    pub(crate) fn in_queue(&self, number: QueueNumber) -> Option<FlowCount> {
+        self.counts.get(&number).map(|count| FlowCount(count.get().max(1.0)))
+    }
+
     /// While there is no bulk flow, the last number stands.
     pub fn estimate(&self) -> Option<FlowCount> {
         self.count.map(|count| FlowCount(count.get().clamp(1.0, 1e6)))
     }
+}
+
+/// A flow that is far below an even share does not count, unless everybody is starving.
+fn without_thin(flows: &[&Watched], rtt: Seconds) -> usize {
+    let rates = || flows.iter().map(|flow| flow.rate.get());
+    let typical = rates().map(|rate| rate * rate).sum::<f64>() / rates().sum::<f64>();
+    let thin = THIN * (typical - 1.0 / rtt.0.min(0.1) * 10.0).max(0.0);
+    rates().filter(|rate| *rate >= thin).count()
 }

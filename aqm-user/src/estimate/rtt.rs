@@ -2,7 +2,7 @@
 
 use super::{Average, quantile};
 use crate::units::{FlowCount, PacketRate, Seconds};
-use aqm_common::{fixed::Ticks, flows::FlowTable};
+use aqm_common::{fixed::Ticks, flows::FlowTable, plan::QueueNumber};
 use std::collections::VecDeque;
 
 const MAX_SAMPLES: usize = 256;
@@ -26,14 +26,17 @@ pub struct RttEstimator {
 impl RttEstimator {
     /// Takes the new samples out of the table. `fallback` counts only while none are coming.
     pub fn scan(&mut self, table: &FlowTable, elapsed: Seconds, fallback: Option<Seconds>) {
+        self.update(take_samples(table).map(|(_, rtt)| rtt), elapsed, fallback);
+    }
+
+    pub(crate) fn update(
+        &mut self,
+        samples: impl Iterator<Item = Seconds>,
+        elapsed: Seconds,
+        fallback: Option<Seconds>,
+    ) {
         self.now += elapsed.0;
-        for slot in table.0.iter().filter(|slot| slot.rtt.get() != 0) {
-            let Seconds(rtt) = Ticks(slot.rtt.get().saturating_mul(Ticks::PER_COARSE)).into();
-            slot.rtt.set(0);
-            if rtt < LONGEST {
-                self.samples.push_front((self.now, rtt.max(SHORTEST)));
-            }
-        }
+        samples.for_each(|rtt| self.samples.push_front((self.now, rtt.0)));
         let fresh = self.samples.iter().take_while(|(taken, _)| self.now - taken < SAMPLE_LIFE.0).count();
         self.samples.truncate(fresh.clamp(MIN_SAMPLES, MAX_SAMPLES));
         let measured = quantile(self.samples.iter().map(|(_, rtt)| *rtt), RANK);
@@ -49,6 +52,15 @@ impl RttEstimator {
     pub fn estimate(&self) -> Option<Seconds> {
         self.logarithm.map(|logarithm| Seconds(logarithm.get().exp()))
     }
+}
+
+/// Takes the new samples out of the table, each with the queue of its flow.
+pub(crate) fn take_samples(table: &FlowTable) -> impl Iterator<Item = (QueueNumber, Seconds)> {
+    table.0.iter().filter(|slot| slot.rtt.get() != 0).filter_map(|slot| {
+        let Seconds(rtt) = Ticks(slot.rtt.get().saturating_mul(Ticks::PER_COARSE)).into();
+        slot.rtt.set(0);
+        (rtt < LONGEST).then(|| (slot.queue(), Seconds(rtt.max(SHORTEST))))
+    })
 }
 
 /// For traffic whose answers cannot be seen, such as QUIC: the RTT at which Reno flows fill the link

@@ -1,39 +1,46 @@
-//! The daemon's half of isolation: it reads the flows' accounts, works out fair shares, and gives
-//! each flow its class and price. `aqm_common::isolation` is the other half. There is no I/O here.
+//! The daemon's half of isolation: it finds each flow's host, works out fair shares, and gives each flow
+//! its class and price. `aqm_common::isolation` is the other half. There is no I/O here.
 
+mod discipline;
 mod flow;
-mod light;
+mod hosts;
 mod name;
+mod quick;
+mod realtime;
 mod shares;
 mod usage;
 
 pub use name::Endpoints;
 pub use usage::{FlowUsage, HostUsage, Usage};
 
-use crate::{
-    estimate::Average,
-    units::{Rate, Seconds},
-};
+use crate::units::{Rate, Seconds};
 use aqm_common::{
-    accounts::{AccountNumber, Accounts, Class, FLOW_ACCOUNTS, Terms},
     fixed::{ByteTime, Ticks},
+    flows::{FLOW_SLOTS, FlowSlot},
     isolation::BUDGET_PARTS,
-    plan::Isolation,
-    summary::KINDS,
+    maps::Shared,
+    plan::{Class, Isolation, QueueNumber, Terms},
 };
 use bytemuck::Zeroable;
-use flow::Flow;
+use flow::{Flow, Pace};
+use hosts::Meter;
+pub use hosts::{Host, Hosts};
 use serde::{Deserialize, Serialize};
-use std::{fmt, net::IpAddr};
+use std::{cmp::Reverse, collections::BTreeMap, fmt, net::IpAddr};
 
 /// The time between scans, and how much it grows with each flow so that the cost stays level.
 const INTERVAL: Seconds = Seconds(0.09);
 const INTERVAL_PER_FLOW: Seconds = Seconds(0.000_15);
 /// A flow is young for about one page.
 const YOUNG_BYTES: u64 = 100_000;
-/// The most that young flows of one kind may send at once.
+/// The most that a host's young flows of one kind may send at once, and all newcomers of one kind.
 const YOUNG_BURST: Seconds = Seconds(0.15);
 const YOUNG_BURST_FRAMES: f64 = 96.0;
+const FRAME_BYTES: f64 = 1514.0;
+/// Newcomers beyond their budget may queue for this long while they keep no heavy flow waiting.
+const NEWCOMERS_QUEUE: Seconds = Seconds(0.02);
+/// A host's flows beyond these give up their slots to anybody.
+const FLOWS_OF_A_HOST: usize = FLOW_SLOTS / 2;
 /// The debt from which a flow may be signalled. With more, signals come too late to hold the queue.
 const EXPOSING_RTTS: f64 = 0.5;
 /// The credit beyond that is one round trip, and at least this.
@@ -45,7 +52,7 @@ const CROWDED: f64 = 0.3;
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
 /// Finding a host can take a system call.
-const LOOKUPS_PER_SCAN: usize = 32;
+const LOOKUPS_PER_TICK: usize = 64;
 
 /// Between whom the link is shared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
@@ -66,10 +73,9 @@ impl fmt::Display for Isolate {
     }
 }
 
-/// What isolation needs to know of the link and the law.
+/// What isolation needs to know of a queue and its law.
 #[derive(Clone, Copy, Debug)]
-pub struct Setting {
-    pub mode: Isolate,
+pub struct LawState {
     pub capacity: Rate,
     /// The time for a packet of the mean size.
     pub packet_time: Seconds,
@@ -79,165 +85,282 @@ pub struct Setting {
     pub set_point: Seconds,
     /// The signals that the law wants for each flow in a round trip.
     pub signals_per_round: f64,
+    /// Packets nearly always wait in it.
+    pub is_backlogged: bool,
 }
 
-impl Setting {
+impl LawState {
     /// The packets in one round trip at this rate.
     fn window_at(&self, rate: Rate) -> f64 {
         rate.0 / self.capacity.0 * self.rtt.0 / self.packet_time.0
     }
-}
 
-pub struct Isolator {
-    /// By account.
-    flows: Vec<Option<Box<Flow>>>,
-    crowds: [Flow; KINDS],
-    /// What the budgets for young flows have covered: in all, and in bits a second.
-    admitted: u64,
-    young: Average,
-    /// The share of a typical heavy flow; `None` before the first scan.
-    level: Option<Rate>,
-    known_flows: usize,
-    since_scan: Seconds,
-    counted_for: Seconds,
-}
-
-impl Default for Isolator {
-    fn default() -> Self {
-        Self {
-            flows: vec![None; FLOW_ACCOUNTS],
-            crowds: std::array::from_fn(|_| Flow::crowd()),
-            admitted: 0,
-            young: Average::default(),
-            level: None,
-            known_flows: 0,
-            since_scan: Seconds(0.0),
-            counted_for: Seconds(0.0),
-        }
-    }
-}
-
-impl Isolator {
-    /// Scans the accounts if that is due. `host_of` says whose a flow is, once it can.
-    pub fn update(
-        &mut self,
-        accounts: &Accounts,
-        elapsed: Seconds,
-        setting: &Setting,
-        mut host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
-    ) {
-        self.since_scan.0 += elapsed.0;
-        let interval = INTERVAL.0 + INTERVAL_PER_FLOW.0 * self.known_flows as f64;
-        if self.since_scan.0 < interval && self.level.is_some() {
-            return;
-        }
-        let elapsed = Seconds(std::mem::take(&mut self.since_scan).0.max(INTERVAL.0));
-        self.read(accounts, elapsed, setting);
-        let unplaced = self.flows.iter_mut().flatten().filter(|flow| flow.lacks_host());
-        for flow in unplaced.take(LOOKUPS_PER_SCAN) {
-            flow.host = flow.endpoints.as_ref().and_then(&mut host_of);
-        }
-
-        let judged = self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(setting));
-        let mut judged: Vec<&mut Flow> = judged.map(Box::as_mut).chain(&mut self.crowds).collect();
-        let level = *self.level.insert(shares::divide(&mut judged, Rate(self.young.get()), setting));
-        if setting.mode == Isolate::Off {
-            judged.iter_mut().for_each(|flow| flow.reclass(Class::Heavy));
-        } else {
-            light::grant(&mut judged, setting.capacity);
-            flow::discipline(&mut judged, level, elapsed, setting);
-        }
-        self.write(accounts, setting);
-    }
-
-    /// The accounts are not being kept, so the rates so far say nothing about the next ones.
-    pub fn pause(&mut self) {
-        self.counted_for = Seconds(0.0);
-    }
-
-    fn read(&mut self, accounts: &Accounts, elapsed: Seconds, setting: &Setting) {
-        self.counted_for.0 = elapsed.0 + if self.known_flows == 0 { 0.0 } else { self.counted_for.0 };
-        let pace = flow::Pace::new(elapsed, self.counted_for, setting, self.level(setting));
-        self.known_flows = 0;
-        for (account, known) in accounts.of_flows().iter().zip(&mut self.flows) {
-            let owner = account.owner.get();
-            if owner == 0 {
-                continue;
-            }
-            let flow = known.get_or_insert_default();
-            flow.follow(account, owner, &pace);
-            self.known_flows += 1;
-            if flow.has_ended() {
-                account.owner.set(0);
-                *known = None;
-            }
-        }
-        for (kind, crowd) in self.crowds.iter_mut().enumerate() {
-            crowd.follow(accounts.get(AccountNumber::crowd(kind)), 0, &pace);
-        }
-        let admitted = accounts.budgets.iter().map(|budget| budget.admitted.get()).sum();
-        let fresh = u64::saturating_sub(admitted, std::mem::replace(&mut self.admitted, admitted));
-        self.young.update(fresh as f64 * 8.0 / elapsed.0, elapsed, Seconds(2.0));
-    }
-
-    fn write(&mut self, accounts: &Accounts, setting: &Setting) {
-        let (first_price, level) = (self.first_price(setting), self.level(setting));
-        let class = |flow: &Flow| {
-            let is_crowded = setting.signals_per_round >= CROWDED && !flow.is_large(level);
-            if is_crowded && flow.class == Class::Heavy { Class::Pressed } else { flow.class }
-        };
-        for (account, flow) in accounts.of_flows().iter().zip(&mut self.flows) {
-            // Another flow may have taken the account since it was read.
-            if let Some(flow) =
-                flow.as_mut().filter(|flow| flow.matters() && flow.owner == account.owner.get())
-            {
-                let price = if flow.class == Class::New { first_price } else { price(flow.allowance) };
-                account.terms.set(Terms::new(class(flow), price, flow.ask_for_name()).0);
-            }
-        }
-        for (kind, crowd) in self.crowds.iter().enumerate() {
-            accounts
-                .get(AccountNumber::crowd(kind))
-                .terms
-                .set(Terms::new(class(crowd), price(crowd.allowance), false).0);
-        }
-    }
-
-    /// What the budgets for young flows have lately covered.
-    pub fn young(&self) -> Rate {
-        Rate(self.young.get())
-    }
-
-    fn level(&self, setting: &Setting) -> Rate {
-        self.level.unwrap_or(setting.capacity)
-    }
-
-    fn first_price(&self, setting: &Setting) -> ByteTime {
-        price(Rate(self.level(setting).0.min(setting.capacity.0 / 2.0)))
-    }
-
-    /// Isolation's part of the plan. While it is off, these only keep the accounts, for `flows`.
-    pub fn rules(&self, setting: &Setting) -> Isolation {
-        let first_terms = Terms::new(Class::New, self.first_price(setting), false);
-        if setting.mode == Isolate::Off {
-            return Isolation { first_terms, ..Isolation::zeroed() };
-        }
-        let Setting { rtt: Seconds(rtt), set_point: Seconds(set_point), packet_time, .. } = *setting;
+    /// The marks for the flows in this queue.
+    pub fn marks(&self) -> Isolation {
+        let (rtt, set_point) = (self.rtt.0, self.set_point.0);
         let exposing = EXPOSING_RTTS * rtt;
-        let young_burst = YOUNG_BURST.0.min(YOUNG_BURST_FRAMES * packet_time.0);
         Isolation {
-            first_terms,
-            young_bytes: YOUNG_BYTES,
-            young_burst: Seconds(BUDGET_PARTS as f64 * young_burst).ticks(),
             exposing_debt: Seconds(exposing).ticks(),
             resting_debt: Seconds(0.75 * exposing).ticks(),
             rest: Seconds(rtt - set_point).ticks(),
             credit: Seconds(exposing + rtt.max(LEAST_CREDIT.0)).ticks(),
             long: Seconds(LONG * set_point).ticks(),
             deep: Seconds(DEEP * set_point).ticks(),
-            doubt: Ticks(2 * packet_time.ticks().0 + Seconds(0.002).ticks().0),
+            ..Isolation::zeroed()
         }
     }
+}
+
+/// Where isolation is at work.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Site {
+    pub mode: Isolate,
+    pub is_download: bool,
+}
+
+/// The moment of a tick.
+#[derive(Clone, Copy)]
+pub struct Tick<'a> {
+    pub now: Ticks,
+    pub elapsed: Seconds,
+    pub link: &'a LawState,
+    /// Of the hosts that have a queue and a law of their own.
+    pub queues: &'a BTreeMap<QueueNumber, LawState>,
+}
+
+pub struct Isolator {
+    pub site: Site,
+    /// By slot; those whose host is known.
+    flows: Vec<Option<Box<Flow>>>,
+    pub hosts: Hosts,
+    newcomers: Meter,
+    /// `Shared::openings` when no flow was left without its host.
+    settled_openings: Option<u64>,
+    known_flows: usize,
+    since_scan: Seconds,
+    counted_for: Seconds,
+}
+
+impl Isolator {
+    /// Starts from an empty table.
+    pub fn new(site: Site, shared: &Shared) -> Self {
+        shared.flows.0.iter().for_each(FlowSlot::free);
+        Self {
+            site,
+            flows: vec![None; FLOW_SLOTS],
+            hosts: Hosts::default(),
+            newcomers: Meter::default(),
+            settled_openings: None,
+            known_flows: 0,
+            since_scan: Seconds(0.0),
+            counted_for: Seconds(0.0),
+        }
+    }
+
+    /// `host_of` says whose a flow is, once it can.
+    pub fn update(
+        &mut self,
+        shared: &Shared,
+        tick: Tick<'_>,
+        host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
+    ) {
+        self.since_scan.0 += tick.elapsed.0;
+        if self.since_scan.0 >= INTERVAL.0 + INTERVAL_PER_FLOW.0 * self.known_flows as f64 {
+            let tick = Tick { elapsed: std::mem::take(&mut self.since_scan), ..tick };
+            self.read(shared, tick);
+            self.divide(shared, tick);
+            self.write(shared, tick);
+        }
+        if self.settled_openings != Some(shared.openings.get()) {
+            self.place_newcomers(shared, tick, host_of);
+        }
+    }
+
+    fn place_newcomers(
+        &mut self,
+        shared: &Shared,
+        tick: Tick<'_>,
+        mut host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
+    ) {
+        let openings = shared.openings.get();
+        let is_newcomer =
+            |slot: &FlowSlot| slot.owner.get() != 0 && Terms(slot.terms.get()).host() == QueueNumber::NONE;
+        let mut waiting: Vec<(usize, &FlowSlot)> =
+            shared.flows.0.iter().enumerate().filter(|(_, slot)| is_newcomer(slot)).collect();
+        self.settled_openings = waiting.is_empty().then_some(openings);
+        // Under a flood of made-up flows, those that go on are the real ones.
+        waiting.sort_by_cached_key(|(_, slot)| Reverse(slot.statement().since(Default::default()).packets));
+        for (index, slot) in waiting.into_iter().take(LOOKUPS_PER_TICK) {
+            let (owner, terms) = (slot.owner.get(), slot.terms.get());
+            let Some(name) = slot.name() else {
+                slot.terms.replace_if(terms, Terms::new(Class::New, ByteTime(0), true).0);
+                continue;
+            };
+            let mut flow = Flow::new(owner, &name);
+            flow.host = flow.endpoints.as_ref().and_then(&mut host_of);
+            if flow.host.is_none() && flow.endpoints.is_some() {
+                continue;
+            }
+            flow.queue = self.site.queue_for(&flow, &mut self.hosts);
+            let host = self.hosts.open(flow.queue, tick.link.capacity);
+            fund_young_flows(shared, flow.queue, host, tick.link);
+            let first = Terms::new(Class::New, first_price(host), false).of_host(flow.queue, false);
+            if slot.owner.get() == owner && slot.terms.replace_if(terms, first.0) {
+                self.flows[index] = Some(Box::new(flow));
+            }
+        }
+    }
+
+    fn read(&mut self, shared: &Shared, Tick { elapsed, link, queues, .. }: Tick<'_>) {
+        self.counted_for.0 = elapsed.0 + if self.known_flows == 0 { 0.0 } else { self.counted_for.0 };
+        self.known_flows = 0;
+        self.hosts.age(elapsed);
+        for (slot, known) in shared.flows.0.iter().zip(&mut self.flows) {
+            let Some(flow) = known else { continue };
+            let terms = Terms(slot.terms.get());
+            if slot.owner.get() != flow.owner || terms.host() == QueueNumber::NONE {
+                *known = None;
+                continue;
+            }
+            let level = self.hosts.open(flow.queue, link.capacity).level;
+            flow.follow(
+                slot,
+                &Pace::new(elapsed, self.counted_for, queues.get(&flow.queue).unwrap_or(link), level),
+            );
+            self.known_flows += 1;
+            if flow.has_ended() {
+                slot.free();
+                *known = None;
+                continue;
+            }
+            // The packet path makes a flow heavy that outgrows its allowance. ACKs may come in bursts.
+            if flow.written >= Class::Quick && terms.is(Class::Heavy) {
+                flow.written = Class::Heavy;
+                if !flow.is_acks() {
+                    flow.bar();
+                }
+            }
+            if (flow.queue == QueueNumber::BACKGROUND) != self.site.yields(flow) {
+                flow.queue = self.site.queue_for(flow, &mut self.hosts);
+                self.hosts.open(flow.queue, link.capacity);
+            }
+        }
+        self.newcomers.read(
+            shared.newcomers.iter().map(|budget| budget.admitted.get()).sum(),
+            elapsed,
+            Seconds(1.0),
+        );
+    }
+
+    fn divide(&mut self, shared: &Shared, Tick { elapsed, link, queues, .. }: Tick<'_>) {
+        let law = |number: &QueueNumber| queues.get(number).unwrap_or(link);
+        let mut judged: BTreeMap<QueueNumber, Vec<&mut Flow>> =
+            self.hosts.all.keys().map(|number| (*number, Vec::new())).collect();
+        for flow in self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(law(&flow.queue))) {
+            judged.entry(flow.queue).or_default().push(flow);
+        }
+        let has_own_drops = self.site.is_download && !queues.is_empty();
+        let claims: Vec<shares::Claim> = (self.hosts.all.iter_mut().zip(judged.values()))
+            .map(|((number, host), flows)| shares::Claim {
+                is_backlogged: law(number).is_backlogged,
+                ..host.claim(*number, shared.hosts.get(*number), flows, elapsed, has_own_drops)
+            })
+            .collect();
+        // The shaper of downloads has given up what their drops take.
+        let wasted: f64 = self.hosts.all.values().map(|host| host.wasted().0).sum();
+        let capacity = Rate((link.capacity.0 + wasted - self.newcomers.get()).max(link.capacity.0 / 2.0));
+        let (shares, mut spare) = (shares::between_hosts(capacity, &claims), self.hosts.spare(capacity));
+        for (((number, host), flows), share) in self.hosts.all.iter_mut().zip(judged.values_mut()).zip(shares)
+        {
+            host.share = share;
+            host.spend(*number, flows, capacity, &mut spare, law(number), elapsed);
+            if self.site.mode == Isolate::Off {
+                flows.iter_mut().for_each(|flow| flow.reclass(Class::Heavy));
+            }
+        }
+        self.hosts.have_changed = true;
+    }
+
+    fn write(&mut self, shared: &Shared, Tick { now, link, queues, .. }: Tick<'_>) {
+        self.hosts.all.iter().for_each(|(number, host)| fund_young_flows(shared, *number, host, link));
+        let mut counts: BTreeMap<QueueNumber, usize> = BTreeMap::new();
+        for (slot, flow) in shared.flows.0.iter().zip(&mut self.flows) {
+            let Some((host, flow)) =
+                flow.as_mut().and_then(|flow| Some((self.hosts.all.get(&flow.queue)?, flow)))
+            else {
+                continue;
+            };
+            let count = counts.entry(flow.queue).and_modify(|count| *count += 1).or_default();
+            let before = Terms(slot.terms.get());
+            // The packet path may have demoted it, or given its slot away, since it was read.
+            if before.host() == QueueNumber::NONE || !before.is(flow.written) {
+                continue;
+            }
+            let is_crowded = queues.get(&flow.queue).unwrap_or(link).signals_per_round >= CROWDED
+                && !flow.is_large(host.level);
+            let class = if is_crowded && flow.class == Class::Heavy { Class::Pressed } else { flow.class };
+            let price = if class == Class::New { first_price(host) } else { price(flow.allowance) };
+            let terms = Terms::new(class, price, flow.matters() && flow.ask_for_name());
+            if class >= Class::Quick && flow.written < Class::Quick {
+                slot.forgive(now);
+            }
+            if slot.terms.replace_if(before.0, terms.of_host(flow.queue, *count >= FLOWS_OF_A_HOST).0) {
+                flow.written = class;
+                if before.host() != flow.queue {
+                    slot.void_ticket();
+                }
+            }
+        }
+    }
+
+    /// What the budgets for young flows have lately covered.
+    pub fn young(&self) -> Rate {
+        Rate(self.newcomers.get() + self.hosts.all.values().map(|host| host.young().0).sum::<f64>())
+    }
+
+    /// Isolation's part of the link's plan. While it is off, these only keep the accounts, for `flows`.
+    pub fn rules(&self, link: &LawState, floor: Ticks) -> Isolation {
+        let first_terms = Terms::new(Class::New, ByteTime(0), true);
+        if self.site.mode == Isolate::Off {
+            return Isolation { first_terms, ..Isolation::zeroed() };
+        }
+        let is_contended = self.hosts.all.values().any(|host| host.has_heavy_flows);
+        let burst = YOUNG_BURST_FRAMES * FRAME_BYTES / link.capacity.bytes_per_second();
+        Isolation {
+            first_terms,
+            young_bytes: YOUNG_BYTES,
+            young_burst: Seconds(BUDGET_PARTS as f64 * burst).ticks(),
+            doubt: if is_contended { floor } else { floor.max(NEWCOMERS_QUEUE.ticks()) },
+            ..link.marks()
+        }
+    }
+}
+
+impl Site {
+    /// The DSCP of a download is the provider's.
+    fn yields(self, flow: &Flow) -> bool {
+        flow.is_marked_background && !self.is_download
+    }
+
+    fn queue_for(self, flow: &Flow, hosts: &mut Hosts) -> QueueNumber {
+        match flow.host {
+            _ if self.yields(flow) => QueueNumber::BACKGROUND,
+            Some(address) if self.mode == Isolate::Hosts => hosts.number_of(address),
+            _ => QueueNumber::SHARED,
+        }
+    }
+}
+
+fn fund_young_flows(shared: &Shared, number: QueueNumber, host: &Host, link: &LawState) {
+    let (budget, price) = (shared.hosts.get(number), price(host.young_allowance));
+    let burst = (YOUNG_BURST.0 * link.capacity.bytes_per_second()).min(YOUNG_BURST_FRAMES * FRAME_BYTES);
+    budget.young_price.set(price.0);
+    budget.young_depth.set(price.of(burst as u32).0);
+}
+
+/// That of a flow that has outgrown its youth before it was judged.
+fn first_price(host: &Host) -> ByteTime {
+    price(Rate(host.level.0.min(host.share.0 / 2.0)))
 }
 
 /// A share may be an eighth of the lowest rate that a link may have.

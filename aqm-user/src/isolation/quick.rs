@@ -1,86 +1,44 @@
-//! Which flows are light, and how much they may send as such.
+//! Which of a host's flows may pass its queue, and how much they may send so.
 
 use super::flow::Flow;
 use crate::units::{Rate, Seconds};
-use aqm_common::accounts::Class;
+use aqm_common::plan::Class;
 
-/// The part of the link that light flows may have together.
-const ROOM: f64 = 0.6;
-/// A call or a game sends at most this, in packets of at most this size. It is light even where
-/// that is more than its share.
-const CALL_RATE: Rate = Rate(400e3);
-const CALL_PACKET_BYTES: f64 = 600.0;
-/// Any other flow is light below half of its share. A heavy one must stay lower, and for a while:
-/// TCP falls that far after a loss.
-const LIGHT_BELOW: f64 = 0.5;
-const HEAVY_LIGHT_BELOW: f64 = 0.25;
+/// A flow is quick below half of its share. A heavy one must stay lower, and for a while: TCP falls
+/// that far after a loss.
+const QUICK_BELOW: f64 = 0.5;
+const HEAVY_QUICK_BELOW: f64 = 0.25;
 const HEAVY_AT_LEAST: Seconds = Seconds(2.0);
-/// The most of the link that one flow in the fast lane takes, unless it is a call.
-const THIN: f64 = 0.05;
+/// It may grow by this much before the next scan.
+const HEADROOM: f64 = 1.5;
 
-fn is_call(flow: &Flow, capacity: Rate) -> bool {
-    flow.is_named()
-        && !flow.is_tcp()
-        && flow.packet_bytes <= CALL_PACKET_BYTES
-        && flow.offered.0 <= CALL_RATE.0.min(capacity.0 / 3.0)
+fn deserves_it(flow: &Flow) -> bool {
+    let bar = if flow.is_heavy() { HEAVY_QUICK_BELOW } else { QUICK_BELOW };
+    // A download's ACKs are no upload, and may exceed a flow's share.
+    (!flow.is_heavy() || flow.in_class_for >= HEAVY_AT_LEAST)
+        && (flow.is_acks() || flow.offered.0 < bar * flow.share.0)
 }
 
-/// Whether a flow may be light although it is above its share. A download's ACKs are no upload.
-pub fn is_privileged(flow: &Flow, capacity: Rate) -> bool {
-    flow.is_acks() || is_call(flow, capacity)
-}
-
-fn deserved(flow: &Flow, capacity: Rate) -> Option<Class> {
-    let bar = if flow.is_heavy() { HEAVY_LIGHT_BELOW } else { LIGHT_BELOW };
-    if flow.is_crowd || (flow.is_heavy() && flow.in_class_for < HEAVY_AT_LEAST) {
-        None
-    } else if is_call(flow, capacity) {
-        Some(Class::Light)
-    } else if flow.is_acks() {
-        Some(Class::Modest)
-    } else if flow.offered.0 >= bar * flow.share.0 || !flow.is_named() {
-        None
-    } else if flow.is_tcp() || flow.offered.0 > THIN * capacity.0 {
-        Some(Class::Modest)
-    } else {
-        Some(Class::Light)
-    }
-}
-
-/// Makes each flow light, modest or heavy, and gives the first two their allowance.
-pub fn grant(flows: &mut [&mut Flow], capacity: Rate) {
-    // Calls come before ACKs, which may want all the room. Among either, those that are light already
-    // come first, so that made-up flows cannot push a call out.
-    flows.sort_unstable_by_key(|flow| {
-        (!is_call(flow, capacity), flow.class < Class::Modest, flow.offered.0 as u64)
-    });
-    let mut room = ROOM * capacity.0;
+/// Makes each flow quick or heavy, and gives the quick ones their allowance. Returns their rate.
+pub fn admit(flows: &mut [&mut Flow], room: Rate) -> Rate {
+    // Those that are quick already come first, so that made-up flows cannot push them out.
+    flows.sort_unstable_by_key(|flow| (flow.class != Class::Quick, flow.offered.0 as u64));
+    let mut left = room.0;
     for flow in flows.iter_mut() {
         // ACKs that do not fit get what is left, since that is far more than one flow's share.
-        let fits = flow.offered.0 <= room || (flow.is_acks() && room > 0.0);
-        match deserved(flow, capacity).filter(|_| fits) {
-            Some(class) => {
-                flow.reclass(class);
-                flow.allowance = Rate(flow.offered.0.min(room));
-                room -= flow.allowance.0;
-            }
-            None if flow.is_heavy() => {}
-            None => flow.reclass(Class::Heavy),
+        if deserves_it(flow) && (flow.offered.0 <= left || (flow.is_acks() && left > 0.0)) {
+            flow.reclass(Class::Quick);
+            flow.allowance = Rate(flow.offered.0.min(left));
+            left -= flow.allowance.0;
+        } else if !flow.is_heavy() {
+            flow.reclass(Class::Heavy);
         }
     }
-    // Each may grow by half, and into its part of the room that is left, before the next scan.
-    let light = flows.iter().filter(|flow| !flow.is_heavy()).count() as f64;
+    let (taken, count) = (room.0 - left, flows.iter().filter(|flow| !flow.is_heavy()).count() as f64);
+    let growth = (HEADROOM - 1.0).min(left / taken.max(1.0));
     for flow in flows.iter_mut().filter(|flow| !flow.is_heavy()) {
-        let grown = 1.5 * flow.allowance.0 + room / light;
-        flow.allowance = Rate(if is_privileged(flow, capacity) { grown } else { grown.min(flow.share.0) });
+        let grown = (1.0 + growth) * flow.allowance.0 + (left - growth * taken) / count;
+        flow.allowance = Rate(if flow.is_acks() { grown } else { grown.min(flow.share.0) });
     }
-}
-
-#[test]
-fn a_new_call_finds_room_although_acks_have_all_of_it() {
-    use aqm_common::packet::{TCP, UDP};
-    let (mut acks, mut call) = (Flow::steady(TCP, Rate(700e3), 66.0), Flow::steady(UDP, Rate(20e3), 128.0));
-    grant(&mut [&mut acks], Rate(1e6));
-    grant(&mut [&mut acks, &mut call], Rate(1e6));
-    assert!(call.class == Class::Light && acks.class == Class::Modest && acks.allowance > Rate(500e3));
+    Rate(taken)
 }

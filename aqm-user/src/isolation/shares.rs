@@ -1,59 +1,68 @@
 //! Fair shares by water-filling: whoever wants less than an even share gets what they want, and the
-//! others divide the rest. That is done between tiers, then between hosts, then between flows.
+//! others divide the rest. That is done between hosts, and then between each host's flows.
 
-use super::{Isolate, Setting, flow::Flow, light::is_privileged};
+use super::flow::Flow;
 use crate::units::Rate;
 
-/// A flow is taken to want this many times what it offers, so that one below its share can grow.
+/// A sender is taken to want this many times what it offers, so that one below its share can grow.
 const APPETITE: f64 = 1.3;
-/// The weights of ordinary flows, of those marked LE or CS1, and of the crowds of young flows.
-const TIERS: [f64; 3] = [1.0, 0.08, 0.5];
-/// The least of the link that is divided, whatever light flows take.
-const LEAST: f64 = 0.1;
 
-fn tier(flow: &Flow) -> usize {
-    if flow.is_crowd { 2 } else { usize::from(flow.is_background) }
+/// What a host asks of the link.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim {
+    pub weight: f64,
+    pub offered: Rate,
+    /// Its queue stands, so it would take any more.
+    pub is_backlogged: bool,
+    /// What it takes whether or not that is its share.
+    pub granted: Rate,
 }
 
-/// Sets the share of each flow, and returns that of a typical heavy one. `young` is what the budgets
-/// for young flows take.
-pub fn divide(flows: &mut [&mut Flow], young: Rate, setting: &Setting) -> Rate {
-    let is_apart = |flow: &Flow| !flow.is_heavy() && is_privileged(flow, setting.capacity);
-    let demand = |flow: &Flow| if is_apart(flow) { 0.0 } else { APPETITE * flow.offered.0 };
-    let total = |flows: &[&mut Flow]| flows.iter().map(|flow| demand(flow)).sum::<f64>();
-    let apart: f64 = flows.iter().filter(|flow| is_apart(flow)).map(|flow| flow.passed.0).sum();
-    let capacity = (setting.capacity.0 - young.0 - apart).max(LEAST * setting.capacity.0);
-
-    let host = |flow: &Flow| flow.host.filter(|_| setting.mode == Isolate::Hosts);
-    flows.sort_unstable_by_key(|flow| (tier(flow), host(flow)));
-    let same_tier = |left: &&mut Flow, right: &&mut Flow| tier(left) == tier(right);
-    let same_host = |left: &&mut Flow, right: &&mut Flow| host(left) == host(right);
-    let top =
-        level(capacity, flows.chunk_by(same_tier).map(|tiered| (total(tiered), TIERS[tier(tiered[0])])));
-    for tiered in flows.chunk_by_mut(same_tier) {
-        let of_tier = (top * TIERS[tier(tiered[0])]).min(capacity);
-        let of_host = level(of_tier, tiered.chunk_by(same_host).map(|hosted| (total(hosted), 1.0)));
-        for hosted in tiered.chunk_by_mut(same_host) {
-            let share = Rate(level(of_host, hosted.iter().map(|flow| (demand(flow), 1.0))));
-            hosted.iter_mut().for_each(|flow| flow.share = share);
-        }
+/// What each host gets if it wants all that it can.
+pub fn between_hosts(capacity: Rate, claims: &[Claim]) -> Vec<Rate> {
+    let appetite = |claim: &Claim| if claim.is_backlogged { f64::MAX } else { APPETITE * claim.offered.0 };
+    let take = |claim: &Claim, level: f64| {
+        let share = level * claim.weight;
+        if appetite(claim) > share { share } else { claim.offered.0 }.max(claim.granted.0)
+    };
+    // The level of the others falls a little when one of them starts to want more. This leaves that out.
+    let (mut low, mut high) = (0.0, capacity.0 / claims.iter().map(|claim| claim.weight).fold(1.0, f64::min));
+    for _ in 0..20 {
+        let middle = f64::midpoint(low, high);
+        *if claims.iter().map(|claim| take(claim, middle)).sum::<f64>() > capacity.0 {
+            &mut high
+        } else {
+            &mut low
+        } = middle;
     }
-    let heavy = flows.iter().filter(|flow| flow.is_heavy() && !flow.is_crowd).map(|flow| flow.share.0);
-    Rate(crate::estimate::quantile(heavy, 0.5).unwrap_or(capacity))
+    let is_hungry =
+        |claim: &&Claim| appetite(claim) > high * claim.weight && claim.granted.0 < high * claim.weight;
+    let hungry: f64 = claims.iter().filter(is_hungry).map(|claim| claim.weight).sum();
+    let for_hungry = capacity.0
+        - claims.iter().filter(|claim| !is_hungry(claim)).map(|claim| take(claim, high)).sum::<f64>();
+    let even = capacity.0 / claims.iter().map(|claim| claim.weight).sum::<f64>();
+    let share = |claim: &Claim| {
+        let (joins, brings) = if is_hungry(&claim) { (0.0, 0.0) } else { (claim.weight, take(claim, high)) };
+        Rate(claim.weight * ((for_hungry + brings) / (hungry + joins)).max(even / 10.0))
+    };
+    claims.iter().map(share).collect()
 }
 
-/// The most that anybody gets for each unit of weight. Where all are satisfied, it is what the
-/// greediest could have.
-fn level(mut capacity: f64, demands_and_weights: impl Iterator<Item = (f64, f64)>) -> f64 {
-    let mut claims: Vec<(f64, f64)> = demands_and_weights.collect();
-    claims.sort_unstable_by(|left, right| (left.0 / left.1).total_cmp(&(right.0 / right.1)));
-    let (mut weights, mut level) = (claims.iter().map(|claim| claim.1).sum::<f64>(), capacity);
-    for (demand, weight) in claims {
-        level = capacity / weights;
-        if demand >= level * weight {
+/// The share of each of these flows.
+pub fn between_flows<'a>(capacity: Rate, flows: impl Iterator<Item = &'a Flow>) -> Rate {
+    Rate(level(capacity.0, flows.map(|flow| APPETITE * flow.offered.0).collect()))
+}
+
+/// The most that anybody gets. Where all are satisfied, it is what the greediest could have.
+fn level(mut capacity: f64, mut demands: Vec<f64>) -> f64 {
+    demands.sort_unstable_by(f64::total_cmp);
+    let mut level = capacity;
+    for (demand, rest) in demands.iter().zip((1..=demands.len()).rev()) {
+        level = capacity / rest as f64;
+        if *demand >= level {
             break;
         }
-        (capacity, weights) = (capacity - demand, weights - weight);
+        capacity -= demand;
     }
     level
 }
@@ -62,11 +71,41 @@ fn level(mut capacity: f64, demands_and_weights: impl Iterator<Item = (f64, f64)
 fn the_level_gives_out_all_that_is_wanted_and_no_more_than_there_is() {
     let mut random = fastrand::Rng::with_seed(3);
     for _ in 0..2000 {
-        let claims: Vec<(f64, f64)> =
-            (0..random.usize(1..9)).map(|_| (random.f64() * 50.0, TIERS[random.usize(..3)])).collect();
-        let found = level(100.0, claims.iter().copied());
-        let given: f64 = claims.iter().map(|(demand, weight)| demand.min(found * weight)).sum();
-        let wanted: f64 = claims.iter().map(|claim| claim.0).sum();
-        assert!((given - wanted.min(100.0)).abs() < 1e-6, "{claims:?}: {found}");
+        let demands: Vec<f64> = (0..random.usize(1..9)).map(|_| random.f64() * 50.0).collect();
+        let found = level(100.0, demands.clone());
+        let given: f64 = demands.iter().map(|demand| demand.min(found)).sum();
+        assert!((given - demands.iter().sum::<f64>().min(100.0)).abs() < 1e-6, "{demands:?}: {found}");
     }
+}
+
+#[test]
+fn a_host_has_its_even_share_at_least_and_all_that_the_others_leave() {
+    let mut random = fastrand::Rng::with_seed(4);
+    for _ in 0..2000 {
+        let claim = |_| Claim {
+            weight: 0.5 + random.f64(),
+            offered: Rate(random.f64() * 50.0),
+            is_backlogged: random.u8(..4) == 0,
+            granted: Rate(0.0),
+        };
+        let claims: Vec<Claim> = (0..5).map(claim).collect();
+        let weights: f64 = claims.iter().map(|claim| claim.weight).sum();
+        for (claim, share) in claims.iter().zip(between_hosts(Rate(100.0), &claims)) {
+            assert!(
+                (0.999 * 100.0 * claim.weight / weights..=100.0).contains(&share.0),
+                "{claims:?}: {share}"
+            );
+        }
+    }
+    let claim = |offered: f64, granted: f64| Claim {
+        weight: 1.0,
+        offered: Rate(offered),
+        is_backlogged: offered > 50.0,
+        granted: Rate(granted),
+    };
+    let shares = between_hosts(
+        Rate(100.0),
+        &[claim(99.0, 0.0), claim(99.0, 0.0), claim(10.0, 0.0), claim(99.0, 33.0)],
+    );
+    assert!((shares[0].0 - 28.5).abs() < 0.01, "{shares:?}");
 }

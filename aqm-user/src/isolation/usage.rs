@@ -2,7 +2,7 @@
 
 use super::{Isolator, flow::Flow};
 use crate::units::Rate;
-use aqm_common::accounts::Class;
+use aqm_common::plan::{Class, QueueNumber};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::IpAddr};
 
@@ -33,6 +33,8 @@ pub struct FlowUsage {
     pub host: Option<String>,
     pub class: String,
     pub background: bool,
+    #[serde(default)]
+    pub realtime: bool,
     pub rate_bps: f64,
     pub share: f64,
     pub fair_bps: f64,
@@ -41,17 +43,28 @@ pub struct FlowUsage {
     pub policed: bool,
 }
 
+/// Numbers of flows. The real-time ones are among the light.
+#[derive(Clone, Copy, Default)]
+pub struct Census {
+    pub light: usize,
+    pub realtime: usize,
+    pub heavy: usize,
+    pub policed: usize,
+}
+
 impl Isolator {
     fn judged(&self) -> impl Iterator<Item = &Flow> {
         self.flows.iter().flatten().map(Box::as_ref).filter(|flow| flow.class != Class::New)
     }
 
-    /// The number of flows that are light, heavy and policed.
-    pub fn census(&self) -> [usize; 3] {
-        self.judged().fold([0; 3], |mut counts, flow| {
-            counts[usize::from(flow.is_heavy()) + usize::from(flow.class == Class::Policed)] += 1;
-            counts
-        })
+    pub fn census(&self) -> Census {
+        let count = |holds: fn(&Flow) -> bool| self.judged().filter(|flow| holds(flow)).count();
+        Census {
+            light: count(|flow| !flow.is_heavy()),
+            realtime: count(|flow| flow.class == Class::Realtime),
+            heavy: count(|flow| flow.is_heavy() && !flow.is_policed()),
+            policed: count(Flow::is_policed),
+        }
     }
 
     pub fn usage(&self, capacity: Rate) -> Usage {
@@ -69,24 +82,19 @@ impl Isolator {
         let mut hosts: Vec<HostUsage> = hosts.into_values().collect();
         hosts.sort_by(|left, right| right.rate_bps.total_cmp(&left.rate_bps));
         hosts.truncate(LISTED);
-        let mut flows: Vec<&Flow> =
-            self.judged().chain(self.crowds.iter().filter(|crowd| crowd.listed.0 >= 1e3)).collect();
+        let mut flows: Vec<&Flow> = self.judged().collect();
         flows.sort_by(|left, right| right.listed.0.total_cmp(&left.listed.0));
         Usage { hosts, flows: flows.into_iter().take(LISTED).map(|flow| describe(flow, capacity)).collect() }
     }
 }
 
 fn describe(flow: &Flow, capacity: Rate) -> FlowUsage {
-    let unnamed = match (flow.is_crowd, flow.is_named()) {
-        (true, _) => "many short flows",
-        (_, true) => "not IP",
-        _ => "not named yet",
-    };
     FlowUsage {
-        flow: flow.endpoints.map_or(unnamed.into(), |endpoints| endpoints.to_string()),
+        flow: flow.endpoints.map_or("not IP".into(), |endpoints| endpoints.to_string()),
         host: flow.host.map(|host| host.to_string()),
         class: if flow.is_heavy() { "heavy" } else { "light" }.into(),
-        background: flow.is_background,
+        background: flow.queue == QueueNumber::BACKGROUND,
+        realtime: flow.class == Class::Realtime,
         rate_bps: flow.listed.0,
         share: flow.listed.0 / capacity.0,
         fair_bps: flow.share.0,

@@ -23,14 +23,11 @@ const GUESSED_SPEED: Rate = Rate(1e9);
 const BUFFER: Seconds = Seconds(0.25);
 const BUFFER_FRAMES: f64 = 100.0;
 const BUFFER_TARGETS: f64 = 5.0;
-/// Lanes lose their packets when they are resized, so under a rate that keeps changing they have one size.
-const STEADY_BUFFER_FRAMES: f64 = 4000.0;
 
 /// Those of the user's settings that decide which queue is managed, and how it is shaped.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Wishes {
     pub(crate) rate: Option<Rate>,
-    pub(crate) is_rate_changing: bool,
     pub(crate) target: Option<Target>,
     pub(crate) framing: Framing,
     pub(crate) class: Option<Handle>,
@@ -169,9 +166,7 @@ impl Bottleneck {
 fn our_shaper(shaping: Shaping, link: &Link, wishes: &Wishes) -> Shaper {
     let (frame, bytes_per_second) = (f64::from(link.max_frame_bytes()), shaping.rate.bytes_per_second());
     let target = wishes.target.map_or(0.0, |target| target.packets(PacketRate(bytes_per_second / frame)).0);
-    let for_bursts =
-        if wishes.is_rate_changing { STEADY_BUFFER_FRAMES * frame } else { BUFFER.0 * bytes_per_second };
-    let buffer = for_bursts.max(frame * BUFFER_FRAMES.max(BUFFER_TARGETS * target));
+    let buffer = (BUFFER.0 * bytes_per_second).max(frame * BUFFER_FRAMES.max(BUFFER_TARGETS * target));
     Shaper {
         shaping,
         max_frame_bytes: link.max_frame_bytes(),

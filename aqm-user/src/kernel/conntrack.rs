@@ -10,7 +10,9 @@ use std::{
 };
 
 /// A search for a zone walks the whole table, and each known zone costs a question.
-const BETWEEN_SEARCHES: Duration = Duration::from_millis(250);
+const BETWEEN_SEARCHES: Duration = Duration::from_millis(100);
+/// Flows that nobody tracks must not each wait for a search of their own.
+const AFTER_VAIN_SEARCH: Duration = Duration::from_secs(2);
 const MOST_ZONES: usize = 16;
 
 /// `IPCTNL_MSG_CT_GET` of `NFNL_SUBSYS_CTNETLINK`.
@@ -36,7 +38,8 @@ pub struct Conntrack {
     netlink: Option<Netlink>,
     /// The zones in which flows have been found, the latest first; as on the wire.
     zones: Vec<u16>,
-    last_search: Option<Instant>,
+    /// With whether it found its flow.
+    last_search: Option<(Instant, bool)>,
 }
 
 impl Conntrack {
@@ -51,12 +54,15 @@ impl Conntrack {
         let flow = Tuple::arriving(protocol, local, remote);
         let mut found = flow.find(netlink, &self.zones);
         if found.is_none() && [TCP, UDP].contains(&protocol) {
-            if self.last_search.is_some_and(|last| last.elapsed() < BETWEEN_SEARCHES) {
-                return None;
+            match self.last_search {
+                Some((at, true)) if at.elapsed() < BETWEEN_SEARCHES => return None,
+                Some((at, false)) if at.elapsed() < AFTER_VAIN_SEARCH => {}
+                _ => {
+                    let zones = flow.likely_zones(netlink);
+                    found = flow.find(netlink, &zones);
+                    self.last_search = Some((Instant::now(), found.is_some()));
+                }
             }
-            self.last_search = Some(Instant::now());
-            let zones = flow.likely_zones(netlink);
-            found = flow.find(netlink, &zones);
         }
         let Some((zone, host)) = found else { return Some(local.ip()) };
         self.zones.retain(|known| *known != zone);

@@ -170,7 +170,7 @@ impl Link {
     }
 }
 
-pub(super) fn queue_length_change(index: u32, packets: u32) -> RouteNetlinkMessage {
+fn queue_length_change(index: u32, packets: u32) -> RouteNetlinkMessage {
     let mut request = LinkMessage::default();
     request.header.index = index;
     request.attributes.push(LinkAttribute::TxQueueLen(packets));

@@ -10,7 +10,6 @@ pub(crate) mod firewall;
 mod hooks;
 pub mod htb;
 pub(crate) mod ifb;
-pub(crate) mod lanes;
 pub(crate) mod leftovers;
 pub mod link;
 pub mod netlink;
@@ -20,6 +19,7 @@ pub mod privileges;
 pub mod program;
 pub mod qdisc;
 pub mod runtime_dir;
+pub(crate) mod scheduler;
 pub mod shaper;
 pub(crate) mod tap;
 

@@ -9,7 +9,7 @@ use aqm_common::{
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Map, MapData, PerCpuArray},
-    programs::{SchedClassifier, SocketFilter, Xdp},
+    programs::{ProgramFd, SchedClassifier, SocketFilter, Xdp},
 };
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use std::{num::NonZeroUsize, ops::Deref, ptr::NonNull, sync::Arc};
@@ -18,6 +18,7 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/aqm.o");
 pub const TC_PROGRAM: &str = "aqm_tc";
 const XDP_PROGRAM: &str = "aqm_xdp";
 const TAP_PROGRAM: &str = "aqm_tap";
+const QUEUE_PROGRAM: &str = "aqm_queue";
 const BASELINE_PROGRAM: &str = "aqm_baseline";
 const REFUSED: &str = "the kernel refused the eBPF program; `aqm-user doctor` checks what it needs";
 
@@ -64,6 +65,15 @@ impl Program {
             tap.load().context(REFUSED)?;
         }
         Ok(tap)
+    }
+
+    /// The filter for our scheduler, which is loaded on first use.
+    pub(crate) fn queue_filter(&mut self) -> Result<ProgramFd> {
+        let filter: &mut SchedClassifier = program(&mut self.ebpf, QUEUE_PROGRAM)?;
+        if filter.fd().is_err() {
+            filter.load().context(REFUSED)?;
+        }
+        Ok(filter.fd()?.try_clone()?)
     }
 
     /// Loads the program that the benchmark compares ours with.

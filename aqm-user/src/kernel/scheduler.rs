@@ -1,78 +1,293 @@
-//! The queue under our shaper: a pfifo_fast, whose three bands are isolation's lanes, or a plain FIFO.
+//! The queues under our shaper: an HTB whose classes go first or take turns, each with a FIFO.
+//!
+//! A token bucket takes the next packet from its child before it may send it, and a call would wait for
+//! that packet as well as for the one on the line. So on a slow link the HTB is *paced*: its hosts borrow
+//! from a class at the shaper's rate, and the bucket never has to hold one of theirs. That takes more CPU
+//! time, which a slow link has to spare. On a fast link no class ever reaches a rate.
 
 use super::{
-    link::{Link, queue_length_change},
-    netlink::Netlink,
-    qdisc::{self, Handle},
-    shaper::{OUR_HANDLE, Shaper},
+    link::Link,
+    netlink::{Netlink, attribute_list, framed},
+    qdisc::{self, Handle, Stats},
+    shaper::{OUR_HANDLE, RateSpec, Shaper, Shaping},
 };
+use crate::units::{Rate, Seconds};
 use anyhow::{Context, Result};
+use aqm_common::plan::{QueueNumber, SCHEDULER_HANDLE};
+use bytemuck::bytes_of;
 use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_REPLACE};
-use netlink_packet_route::{RouteNetlinkMessage, tc::TcAttribute};
+use netlink_packet_route::{
+    RouteNetlinkMessage,
+    tc::{TcAttribute, TcMessage},
+};
+use std::{collections::BTreeMap, io, os::fd::RawFd};
 
 const PARENT: Handle = Handle(OUR_HANDLE.0 | 1);
-/// The kernel replaces a qdisc only with one of another handle, so ours take turns.
-const HANDLES: [Handle; 2] = [Handle(0xa9a1_0000), Handle(0xa9a2_0000)];
-/// The most packets in a band. Newer kernels refuse a longer txqueuelen.
-const LONGEST: u32 = i16::MAX as u32;
+const HTB: Handle = Handle(SCHEDULER_HANDLE);
+/// The class above all queues.
+const TRUNK: Handle = Handle(SCHEDULER_HANDLE | 0xfff);
+/// What takes the HTB's place when isolation is turned off. The queues' FIFOs have the handles after it.
+const PLAIN_FIFO: Handle = Handle(0xaa00_0000);
+/// The HTB is paced below the first of these rates, and until the rate exceeds the second.
+const PACED: (Rate, Rate) = (Rate(50e6), Rate(80e6));
+/// The rate of a class that never reaches it, and of one that only borrows.
+const ANY_RATE: Rate = Rate(2e12);
+const NO_RATE: Rate = Rate(64.0);
+/// A timer that is this late costs a paced HTB no throughput.
+const SLACK: Seconds = Seconds(0.001);
+/// The unit of HTB's times.
+const TICK: Seconds = Seconds(64e-9);
+/// The kernel's answers must fit the socket's buffer.
+const CHANGES_AT_ONCE: usize = 64;
+
+const TCA_HTB_PARMS: u16 = 1;
+const TCA_HTB_INIT: u16 = 2;
+const TCA_HTB_DIRECT_QLEN: u16 = 5;
+const TCA_HTB_RATE64: u16 = 6;
+const TCA_HTB_CEIL64: u16 = 7;
+const TCA_BPF_FD: u16 = 6;
+const TCA_BPF_NAME: u16 = 7;
+
+type Change = (RouteNetlinkMessage, u16);
 
 #[derive(Default)]
-pub struct Lanes {
-    /// The packets that each holds; `None` while there are none.
-    length: Option<u32>,
+pub struct Scheduler {
+    tree: Option<Tree>,
+    /// Why there is none, although one is wanted.
+    pub trouble: Option<String>,
+    is_leaving: bool,
 }
 
-impl Lanes {
-    pub fn exist(&self) -> bool {
-        self.length.is_some()
+struct Tree {
+    device: u32,
+    shaper: Shaper,
+    is_paced: bool,
+    /// The bytes that each queue sends in its turn.
+    quanta: BTreeMap<QueueNumber, u32>,
+}
+
+impl Scheduler {
+    pub fn exists(&self) -> bool {
+        self.tree.is_some() && !self.is_leaving
     }
 
-    /// Makes, resizes or removes the lanes. That loses what waits in them, so whatever can wait is
-    /// only done at a moment when they are empty.
+    /// Makes, adjusts or removes the tree. `filter` is the program that names classes, if a tree is wanted.
     pub fn fit(
         &mut self,
         netlink: &mut Netlink,
         link: &Link,
-        shaper: &Shaper,
-        are_wanted: bool,
+        shaper: Shaper,
+        filter: Option<RawFd>,
     ) -> Result<()> {
-        if !are_wanted && !self.exist() {
+        self.is_leaving = filter.is_none();
+        if (self.is_leaving && self.tree.is_none()) || self.trouble.is_some() {
             return Ok(());
         }
         let child = qdisc::under(netlink, link.index, PARENT)?;
-        if child.as_ref().is_some_and(|child| !HANDLES.contains(&child.handle)) {
+        self.tree.take_if(|_| child.as_ref().is_none_or(|child| child.handle != HTB));
+        if child.as_ref().is_some_and(|child| ![HTB, PLAIN_FIFO].contains(&child.handle)) {
             // Somebody has put a qdisc of their own there.
-            self.length = None;
             return Ok(());
         }
-        self.length = self.length.filter(|_| child.as_ref().is_some_and(|child| child.kind == "pfifo_fast"));
-        let needed = (shaper.buffer_bytes / shaper.max_frame_bytes).min(LONGEST);
-        let is_empty = child.as_ref().is_none_or(|child| child.stats.backlog_packets == 0);
-        let fits = |length: u32| are_wanted && (needed / 2..=needed * 4).contains(&length);
-        if self.length.is_some_and(|length| fits(length) || !is_empty) {
-            return Ok(());
+        let plain = || vec![fifo(link.index, PARENT, PLAIN_FIFO, shaper.buffer_bytes)];
+        match (&mut self.tree, filter) {
+            (Some(tree), Some(filter)) => {
+                let mut changes = tree.follow(shaper);
+                if !qdisc::has_filters(netlink, link.index, HTB)? {
+                    changes.push(tree.filter(filter));
+                }
+                apply(netlink, changes)?;
+            }
+            (None, Some(filter)) => {
+                let quanta = [QueueNumber::REALTIME, QueueNumber::QUICK, QueueNumber::SHARED];
+                let quanta = quanta.map(|number| (number, shaper.max_frame_bytes)).into();
+                let tree =
+                    Tree { device: link.index, shaper, is_paced: shaper.shaping.rate < PACED.0, quanta };
+                match apply(netlink, tree.creation(filter)) {
+                    Ok(()) => self.tree = Some(tree),
+                    Err(error) => {
+                        self.trouble = Some(format!(
+                            "hosts share one queue ({error}); try `modprobe -a sch_htb cls_bpf`, and attach again"
+                        ));
+                        apply(netlink, plain())?;
+                    }
+                }
+            }
+            // Removing it loses what waits, so that is done at a moment when nothing does.
+            (_, None) if child.is_none_or(|child| child.stats.backlog_packets == 0) => {
+                apply(netlink, plain())?;
+                self.tree = None;
+            }
+            (_, None) => {}
         }
-
-        let handle = HANDLES[usize::from(child.is_some_and(|child| child.handle == HANDLES[0]))];
-        let mut request = qdisc::message(link.index, PARENT, handle);
-        request.attributes = if are_wanted {
-            vec![TcAttribute::Kind("pfifo_fast".into())]
-        } else {
-            let limit = DefaultNla::new(libc::TCA_OPTIONS, shaper.buffer_bytes.to_ne_bytes().into());
-            vec![TcAttribute::Kind("bfifo".into()), TcAttribute::Other(limit)]
-        };
-        // A pfifo_fast takes its length from the device's txqueuelen when it is made.
-        let before =
-            Link::with_activity(netlink, link.index)?.map_or(0, |(_, activity)| activity.queue_length);
-        let changes = vec![
-            (queue_length_change(link.index, needed), 0),
-            (RouteNetlinkMessage::NewQueueDiscipline(request), NLM_F_CREATE | NLM_F_REPLACE),
-            (queue_length_change(link.index, before), 0),
-        ];
-        netlink
-            .change_all(changes)
-            .with_context(|| format!("cannot make lanes on {}; try --isolate off", link.name))?;
-        self.length = are_wanted.then_some(needed);
         Ok(())
     }
+
+    /// Gives each of these hosts a queue, whose turns are in proportion to its weight, and removes the others'.
+    /// A weight is `None` while a host has no need for turns.
+    pub fn serve(
+        &mut self,
+        netlink: &mut Netlink,
+        weights: &BTreeMap<QueueNumber, Option<f64>>,
+    ) -> Result<()> {
+        let Some(tree) = &mut self.tree else { return Ok(()) };
+        let changes = tree.serve(weights);
+        apply(netlink, changes).context("cannot give the hosts their queues")
+    }
+
+    /// Has the next `fit` set the rate again.
+    pub fn forget_rate(&mut self) {
+        self.tree.iter_mut().for_each(|tree| tree.shaper.shaping.rate = ANY_RATE);
+    }
+
+    pub fn sample(&self, netlink: &mut Netlink, link: &Link) -> io::Result<BTreeMap<QueueNumber, Stats>> {
+        let ours = qdisc::classes(netlink, link.index)?.into_iter().filter(|class| class.parent == TRUNK);
+        Ok(ours.map(|class| (QueueNumber(class.handle.0 & 0xffff), class.stats)).collect())
+    }
+
+    /// A request that leaves all shaping to the token bucket, and does nothing where there is no tree.
+    pub fn unpace_request(link: &Link) -> Vec<u8> {
+        let free = Shaping::plain(ANY_RATE);
+        framed(class(link.index, TRUNK, [(free, Seconds(1.0)); 2], 1 << 16, 0).0, 0, 0)
+    }
+}
+
+impl Tree {
+    fn creation(&self, filter: RawFd) -> Vec<Change> {
+        // `struct tc_htb_glob`: its version, a divisor that we do not use, and the default class.
+        let init: [u32; 5] = [3, 10, QueueNumber::SHARED.0, 0, 0];
+        let options =
+            attribute_list(&[(TCA_HTB_INIT, bytes_of(&init)), (TCA_HTB_DIRECT_QLEN, bytes_of(&1000_u32))]);
+        let htb = RouteNetlinkMessage::NewQueueDiscipline(request(self.device, PARENT, HTB, "htb", options));
+        let mut changes = vec![(htb, NLM_F_CREATE | NLM_F_REPLACE), self.trunk()];
+        changes.extend(self.quanta.keys().flat_map(|number| [self.leaf(*number), self.fifo(*number)]));
+        changes.push(self.filter(filter));
+        changes
+    }
+
+    /// Changing a class or the limit of its FIFO loses no packet.
+    fn follow(&mut self, shaper: Shaper) -> Vec<Change> {
+        let (before, was_paced) = (self.shaper, self.is_paced);
+        let keeps_size =
+            (0.7..1.4).contains(&(f64::from(shaper.buffer_bytes) / f64::from(before.buffer_bytes)));
+        self.shaper =
+            Shaper { buffer_bytes: if keeps_size { before } else { shaper }.buffer_bytes, ..shaper };
+        self.is_paced = shaper.shaping.rate < if was_paced { PACED.1 } else { PACED.0 };
+        let mut changes: Vec<Change> = Vec::new();
+        if self.is_paced != was_paced || (self.is_paced && shaper.shaping != before.shaping) {
+            changes.push(self.trunk());
+        }
+        for number in self.quanta.keys() {
+            changes.extend((self.is_paced != was_paced).then(|| self.leaf(*number)));
+            changes.extend((!keeps_size).then(|| self.fifo(*number)));
+        }
+        changes
+    }
+
+    fn serve(&mut self, weights: &BTreeMap<QueueNumber, Option<f64>>) -> Vec<Change> {
+        let mut changes: Vec<Change> = Vec::new();
+        for (number, _) in self
+            .quanta
+            .clone()
+            .split_off(&QueueNumber::BACKGROUND)
+            .into_iter()
+            .filter(|(number, _)| !weights.contains_key(number))
+        {
+            self.quanta.remove(&number);
+            let gone = qdisc::message(self.device, Handle::NONE, Handle(HTB.0 | number.0));
+            changes.push((RouteNetlinkMessage::DelTrafficClass(gone), 0));
+        }
+        // HTB sends a packet in each turn however small the quantum is, so the lightest host gets a frame.
+        // The scale moves in steps, or one host's change would change all others.
+        let lightest = weights.values().flatten().fold(f64::MAX, |least, weight| least.min(*weight));
+        let frame = f64::from(self.shaper.max_frame_bytes);
+        let scale = frame * (0.5 * (2.0 * (0.97 / lightest).log2()).ceil()).exp2();
+        for (number, weight) in weights {
+            let known = self.quanta.get(number).copied();
+            let quantum =
+                weight.map_or(known.map_or(frame, f64::from), |weight| (weight * scale).clamp(frame, 1e6));
+            if known.is_none_or(|known| (quantum / f64::from(known) - 1.0).abs() > 0.025) {
+                self.quanta.insert(*number, quantum as u32);
+                changes.push(self.leaf(*number));
+                changes.extend(known.is_none().then(|| self.fifo(*number)));
+            }
+        }
+        changes
+    }
+
+    fn trunk(&self) -> Change {
+        let limit = if self.is_paced {
+            (self.shaper.shaping, SLACK)
+        } else {
+            (Shaping::plain(ANY_RATE), Seconds(1.0))
+        };
+        class(self.device, TRUNK, [limit; 2], 1 << 16, 0)
+    }
+
+    fn leaf(&self, number: QueueNumber) -> Change {
+        let free = (Shaping::plain(ANY_RATE), Seconds(1.0));
+        // The queues that go first never borrow, but what they send is charged to the trunk all the same.
+        let own = if self.is_paced && number >= QueueNumber::SHARED {
+            (Shaping::plain(NO_RATE), TICK)
+        } else {
+            free
+        };
+        class(
+            self.device,
+            Handle(HTB.0 | number.0),
+            [own, free],
+            self.quanta[&number],
+            number.min(QueueNumber::SHARED).0,
+        )
+    }
+
+    fn fifo(&self, number: QueueNumber) -> Change {
+        let handle = Handle(PLAIN_FIFO.0 + (number.0 << 16));
+        fifo(self.device, Handle(HTB.0 | number.0), handle, self.shaper.buffer_bytes)
+    }
+
+    fn filter(&self, program: RawFd) -> Change {
+        let options = attribute_list(&[(TCA_BPF_FD, bytes_of(&program)), (TCA_BPF_NAME, b"aqm_queue\0")]);
+        let mut message = request(self.device, HTB, Handle::NONE, "bpf", options);
+        message.header.info = 1 << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+        (RouteNetlinkMessage::NewTrafficFilter(message), NLM_F_CREATE)
+    }
+}
+
+fn apply(netlink: &mut Netlink, changes: Vec<Change>) -> io::Result<()> {
+    changes.chunks(CHANGES_AT_ONCE).try_for_each(|some| netlink.change_all(some.to_vec()))
+}
+
+fn request(device: u32, parent: Handle, handle: Handle, kind: &str, options: Vec<u8>) -> TcMessage {
+    let mut message = qdisc::message(device, parent, handle);
+    message.attributes =
+        vec![TcAttribute::Kind(kind.into()), TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options))];
+    message
+}
+
+fn fifo(device: u32, parent: Handle, handle: Handle, bytes: u32) -> Change {
+    let message = request(device, parent, handle, "bfifo", bytes.to_ne_bytes().into());
+    (RouteNetlinkMessage::NewQueueDiscipline(message), NLM_F_CREATE | NLM_F_REPLACE)
+}
+
+/// `limits` are its own rate and its ceiling, each with the time that it may save up.
+fn class(
+    device: u32,
+    handle: Handle,
+    limits: [(Shaping, Seconds); 2],
+    quantum: u32,
+    priority: u32,
+) -> Change {
+    let specs: [RateSpec; 2] = limits.map(|(shaping, _)| shaping.spec());
+    let [buffer, ceiling_buffer] = limits.map(|(_, time)| (time.0 / TICK.0) as u32);
+    let [rate, ceiling] = limits.map(|(shaping, _)| shaping.rate.bytes_per_second() as u64);
+    // `struct tc_htb_opt`.
+    let parameters = [bytes_of(&specs), bytes_of(&[buffer, ceiling_buffer, quantum, 0, priority])].concat();
+    let options = attribute_list(&[
+        (TCA_HTB_PARMS, &parameters),
+        (TCA_HTB_RATE64, bytes_of(&rate)),
+        (TCA_HTB_CEIL64, bytes_of(&ceiling)),
+    ]);
+    let parent = if handle == TRUNK { HTB } else { TRUNK };
+    (RouteNetlinkMessage::NewTrafficClass(request(device, parent, handle, "htb", options)), NLM_F_CREATE)
 }

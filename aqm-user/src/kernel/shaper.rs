@@ -94,6 +94,16 @@ impl Shaping {
         }
     }
 
+    pub(super) fn spec(&self) -> RateSpec {
+        RateSpec {
+            link_layer: if self.has_cells { LINKLAYER_ATM } else { LINKLAYER_ETHERNET },
+            overhead: self.overhead,
+            mpu: self.min_frame,
+            bytes_per_second: self.rate.bytes_per_second() as u32,
+            ..RateSpec::zeroed()
+        }
+    }
+
     /// Rates from 34 Gbit/s on do not fit the struct, and come in an attribute of their own.
     pub fn from_spec(spec: RateSpec, wide_rate: Option<u64>) -> Self {
         let rate = Rate::from_bytes_per_second(wide_rate.unwrap_or(spec.bytes_per_second.into()) as f64);
@@ -127,20 +137,14 @@ pub struct Shaper {
 
 impl Shaper {
     fn options(&self) -> Vec<DefaultNla> {
-        let Shaping { rate, overhead, min_frame, has_cells } = self.shaping;
+        let Shaping { rate, overhead, min_frame, .. } = self.shaping;
         let bytes_per_second = rate.bytes_per_second() as u64;
         // The bucket drops every frame that is larger than itself.
         let frame = (self.max_frame_bytes + u32::from(overhead)).max(min_frame.into());
         let piece = ((LONGEST_PACKET.0 * rate.bytes_per_second()) as u32).max(frame + TAG_BYTES);
         // The bucket charges the framing once for each packet, so with framing it must get single segments.
         let longest = if self.shaping == Shaping::plain(rate) { piece } else { frame + TAG_BYTES };
-        let spec = RateSpec {
-            link_layer: if has_cells { LINKLAYER_ATM } else { LINKLAYER_ETHERNET },
-            overhead,
-            mpu: min_frame,
-            bytes_per_second: u32::try_from(bytes_per_second).unwrap_or(u32::MAX),
-            ..RateSpec::zeroed()
-        };
+        let spec = self.shaping.spec();
         let peak_rate =
             RateSpec { link_layer: LINKLAYER_ETHERNET, bytes_per_second: u32::MAX, ..RateSpec::zeroed() };
         let burst = 2 * piece;

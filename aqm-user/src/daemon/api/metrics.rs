@@ -151,6 +151,8 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
             status.suggested_bps.map_or(f64::NAN, |bits| bits / 8.0),
         ),
         ("light_flows", "Flows that are light", status.light_flows as f64),
+        ("realtime_flows", "Those of the light flows that go first", status.realtime_flows as f64),
+        ("busy_hosts", "Hosts whose own queue is in use", status.busy_hosts as f64),
         ("heavy_flows", "Flows that are heavy and answer signals", status.heavy_flows as f64),
         ("policed_flows", "Flows that are held to their share by drops", status.policed_flows as f64),
         ("fast_lane", "1 while light flows pass the queue", f64::from(status.fast_lane)),

@@ -60,6 +60,8 @@ pub struct Status {
     pub light_packets: u64,
     pub policed_drops: u64,
     pub light_flows: usize,
+    pub realtime_flows: usize,
+    pub busy_hosts: usize,
     pub heavy_flows: usize,
     pub policed_flows: usize,
     pub overloaded: bool,

@@ -6,9 +6,10 @@ use crate::{
         flows::FlowEstimator,
         rtt::{self, RttEstimator},
     },
-    units::Seconds,
+    units::{FlowCount, Seconds},
 };
-use aqm_common::{flows::FlowTable, maps::Counters};
+use aqm_common::{flows::FlowTable, maps::Counters, plan::QueueNumber};
+use std::collections::BTreeMap;
 
 const INTERVAL: Seconds = Seconds(0.1);
 
@@ -16,11 +17,21 @@ const INTERVAL: Seconds = Seconds(0.1);
 pub struct FlowEstimates {
     pub flows: FlowEstimator,
     pub rtt: RttEstimator,
+    /// Of the hosts' queues.
+    rtts: BTreeMap<QueueNumber, RttEstimator>,
     elapsed: Seconds,
     offered: u64,
 }
 
 impl FlowEstimates {
+    /// The flows in a host's queue and their RTT. Until that has been measured, the link's stands in.
+    pub fn of_queue(&self, number: QueueNumber) -> (Option<FlowCount>, Option<Seconds>) {
+        (
+            self.flows.in_queue(number),
+            self.rtts.get(&number).and_then(RttEstimator::estimate).or(self.rtt.estimate()),
+        )
+    }
+
     pub fn update(
         &mut self,
         table: &FlowTable,
@@ -35,11 +46,16 @@ impl FlowEstimates {
         }
         let (elapsed, link) = (std::mem::take(&mut self.elapsed), &controller.link);
         let flows = self.flows.estimate().unwrap_or(ASSUMED_FLOWS);
-        self.rtt.scan(
-            table,
-            elapsed,
-            rtt::from_equilibrium(controller.traffic.signalled_share(), flows, link.capacity),
-        );
+        let samples: Vec<(QueueNumber, Seconds)> = rtt::take_samples(table).collect();
+        let fallback = rtt::from_equilibrium(controller.traffic.signalled_share(), flows, link.capacity);
+        self.rtt.update(samples.iter().map(|(_, rtt)| *rtt), elapsed, fallback);
+        for of_queue in samples.iter().filter(|(number, _)| *number >= QueueNumber::SHARED) {
+            self.rtts.entry(of_queue.0).or_default();
+        }
+        for (number, estimator) in &mut self.rtts {
+            let own = samples.iter().filter(|(queue, _)| queue == number).map(|(_, rtt)| *rtt);
+            estimator.update(own, elapsed, self.rtt.estimate());
+        }
         self.flows.scan(
             table,
             std::mem::take(&mut self.offered),

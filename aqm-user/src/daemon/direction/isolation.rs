@@ -1,13 +1,11 @@
 //! Runs isolation for the control loop, and finds the host behind each flow.
 
-use super::plan::Accounting;
 use crate::{
-    control::nominal::Leeway,
-    isolation::{Endpoints, Isolate, Isolator, Setting, Usage},
+    isolation::{Endpoints, Isolate, Isolator, Site, Tick, Usage},
     kernel::conntrack::Conntrack,
-    units::{Rate, Seconds},
+    units::Rate,
 };
-use aqm_common::accounts::Accounts;
+use aqm_common::{flows::FlowSlot, maps::Shared};
 use std::time::{Duration, Instant};
 
 /// With isolation off, accounts are kept for this long after somebody has asked for the flows.
@@ -17,70 +15,38 @@ const WARM_UP: Duration = Duration::from_millis(1200);
 
 #[derive(Default)]
 pub struct HostIsolation {
-    isolator: Isolator,
+    /// Present while accounts are kept, with the time since which they are.
+    keeping: Option<(Isolator, Instant)>,
     conntrack: Conntrack,
     last_asked: Option<Instant>,
-    keeping_since: Option<Instant>,
-}
-
-/// Where the program stands.
-#[derive(Clone, Copy)]
-pub struct Position {
-    pub is_download: bool,
-    pub has_lanes: bool,
-    pub queue_is_virtual: bool,
-    /// The rate is `auto`.
-    pub is_seeking: bool,
 }
 
 impl HostIsolation {
-    pub fn tick(
-        &mut self,
-        accounts: &Accounts,
-        elapsed: Seconds,
-        setting: &Setting,
-        position: Position,
-    ) -> Option<Accounting> {
-        // Lanes that are about to go need accounts too, or the stack's own priorities would pick them.
-        let is_watched = self.last_asked.is_some_and(|asked| asked.elapsed() < WATCH);
-        if setting.mode == Isolate::Off && !is_watched && !position.has_lanes {
-            self.keeping_since = None;
-            self.isolator.pause();
+    pub fn tick(&mut self, shared: &Shared, site: Site, tick: Tick<'_>) -> Option<&mut Isolator> {
+        if site.mode == Isolate::Off && self.last_asked.is_none_or(|asked| asked.elapsed() >= WATCH) {
+            if self.keeping.take().is_some() {
+                shared.flows.0.iter().for_each(FlowSlot::free);
+            }
             return None;
         }
-        self.keeping_since.get_or_insert_with(Instant::now);
-        self.isolator.update(accounts, elapsed, setting, |&Endpoints { protocol, source, destination }| {
+        self.keeping.take_if(|(isolator, _)| isolator.site != site);
+        let (isolator, _) = self.keeping.get_or_insert_with(|| (Isolator::new(site, shared), Instant::now()));
+        isolator.update(shared, tick, |&Endpoints { protocol, source, destination }| {
             let (local, remote) =
-                if position.is_download { (destination, source) } else { (source, destination) };
+                if site.is_download { (destination, source) } else { (source, destination) };
             self.conntrack.host_behind(protocol, local, remote)
         });
-        let counts_drops = position.is_download && position.queue_is_virtual && setting.mode != Isolate::Off;
-        Some(Accounting { rules: self.isolator.rules(setting), counts_drops })
+        Some(isolator)
     }
 
-    pub fn leeway(&self, setting: &Setting, position: Position) -> Leeway {
-        if setting.mode == Isolate::Off || !position.has_lanes {
-            return Leeway::default();
-        }
-        Leeway {
-            young_share: self.isolator.young().0 / setting.capacity.0,
-            spares_losses: position.is_download || position.is_seeking,
-        }
-    }
-
-    /// What young flows have lately sent.
-    pub fn young(&self) -> Rate {
-        self.keeping_since.map_or(Rate(0.0), |_| self.isolator.young())
+    pub fn isolator(&self) -> Option<&Isolator> {
+        self.keeping.as_ref().map(|(isolator, _)| isolator)
     }
 
     /// `None` until accounts have been kept for long enough.
     pub fn usage(&mut self, capacity: Rate) -> Option<Usage> {
         self.last_asked = Some(Instant::now());
-        self.keeping_since.filter(|since| since.elapsed() >= WARM_UP).map(|_| self.isolator.usage(capacity))
-    }
-
-    /// The number of flows that are light, heavy and policed.
-    pub fn census(&self) -> [usize; 3] {
-        self.keeping_since.map_or([0; 3], |_| self.isolator.census())
+        let warm = self.keeping.as_ref().filter(|(_, since)| since.elapsed() >= WARM_UP);
+        warm.map(|(isolator, _)| isolator.usage(capacity))
     }
 }

@@ -1,6 +1,7 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
 mod estimates;
+mod host_laws;
 mod isolation;
 mod plan;
 mod remote;
@@ -17,7 +18,11 @@ use super::{
 };
 use crate::{
     autorate::Finder,
-    control::{Controller, Measurement, nominal::UNKNOWN_PATH},
+    control::{
+        Controller, Measurement,
+        nominal::{Leeway, UNKNOWN_PATH},
+    },
+    isolation::{Isolate, Site, Tick},
     kernel::{
         self,
         clock::thread_cpu_time,
@@ -32,7 +37,9 @@ use anyhow::Result;
 use aqm_common::{maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
 use estimates::FlowEstimates;
-use isolation::{HostIsolation, Position};
+use host_laws::{HostLaws, Surroundings};
+use isolation::HostIsolation;
+use plan::Accounting;
 use prometheus_client::metrics::histogram::Histogram;
 use remote::Command;
 use std::{
@@ -66,9 +73,11 @@ pub struct ControlLoop {
     runtime: RuntimeDir,
     interface: Option<Interface>,
     program: Program,
+    /// Of the link as a whole. Where hosts have queues, their laws signal in its place.
     controller: Controller,
     estimates: FlowEstimates,
     isolation: HostIsolation,
+    host_laws: HostLaws,
     counters: Counters,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -111,6 +120,7 @@ impl ControlLoop {
             assignment,
             estimates: FlowEstimates::default(),
             isolation: HostIsolation::default(),
+            host_laws: HostLaws::default(),
             counters: Counters::default(),
             outputs,
             trouble: None,
@@ -148,7 +158,7 @@ impl ControlLoop {
                 self.tick_or_fail_open();
                 let step = match self.interface {
                     Some(_) if self.outputs.record.is_some() => period,
-                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.controller.pace().duration(),
+                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.pace().duration(),
                     // A load that starts must be seen before it has filled the modem.
                     Some(_) if self.rate.found().is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
@@ -164,6 +174,12 @@ impl ControlLoop {
         self.interface.as_mut().map_or(Ok(()), Interface::restore)?;
         self.outputs.log.line(format!("detached from {}", self.name));
         Ok(())
+    }
+
+    /// The time until the most urgent law wants its next tick.
+    fn pace(&self) -> Seconds {
+        let of_hosts = self.host_laws.controllers().map(|controller| controller.pace().0).reduce(f64::min);
+        of_hosts.map_or_else(|| self.controller.pace(), Seconds)
     }
 
     fn tick_or_fail_open(&mut self) {
@@ -187,6 +203,7 @@ impl ControlLoop {
             self.outputs.log.line(news.unwrap_or_else(|| format!("managing {} again", self.name)));
             if cause.is_none() {
                 self.controller.restart();
+                self.host_laws.clear();
             }
             self.reported = cause;
         }
@@ -262,30 +279,44 @@ impl ControlLoop {
         let reading = interface.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
         let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
         self.queue_drops += reading.drops;
-        let position = Position {
-            is_download: self.assignment.is_download(),
-            has_lanes: interface.has_lanes(),
-            is_seeking: self.rate.found().is_some(),
-            queue_is_virtual: interface.path().queue_is_virtual,
-        };
         self.estimates.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) =
             (interface.path(), self.estimates.flows.estimate(), self.estimates.rtt.estimate());
         let law =
             self.controller.tick(&Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt });
 
-        // Packets that are never dropped must not run up a debt that TCP would pay for long after.
-        let buffer = self.controller.virtual_buffer();
-        for (model, is_corrected) in [(&shared.queue, !path.queue_is_virtual), (&shared.virtual_queue, false)]
-        {
-            let clock = kernel::now();
-            if let Some(excess) = model.backlog(clock).0.checked_sub(2 * buffer.0).filter(|_| !is_corrected) {
-                model.shift(clock, -(excess as i64));
-            }
+        let clock = kernel::now();
+        self.controller.limit_debt(&shared.virtual_queue, clock);
+        if path.queue_is_virtual {
+            self.controller.limit_debt(&shared.queue, clock);
         }
-        let setting = self.controller.isolation_setting();
-        let accounting = self.isolation.tick(&shared.accounts, elapsed, &setting, position);
-        self.controller.leeway = self.isolation.leeway(&setting, position);
+
+        let (link, queues, tuning) =
+            (self.controller.state(), self.host_laws.states(), &self.controller.tuning);
+        let site = Site { mode: tuning.isolation(), is_download: self.assignment.is_download() };
+        let mut isolator =
+            self.isolation.tick(shared, site, Tick { now: clock, elapsed, link: &link, queues: &queues });
+        let young = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.young());
+        let mut leeway = Leeway::default();
+        match isolator.as_mut().filter(|_| interface.has_queues()) {
+            Some(isolator) => {
+                let spares_losses = site.is_download || self.rate.found().is_some();
+                leeway = Leeway { young_share: young.0 / link.capacity.0, spares_losses };
+                let surroundings = Surroundings {
+                    elapsed,
+                    tuning,
+                    estimates: &self.estimates,
+                    leeway,
+                    is_empty: backlog.0 == 0,
+                };
+                self.host_laws.tick(shared, &mut isolator.hosts, interface, &surroundings)?;
+            }
+            None => self.host_laws.clear(),
+        }
+        self.controller.leeway = leeway;
+        let counts_drops = site.is_download && path.queue_is_virtual && site.mode != Isolate::Off;
+        let accounting =
+            isolator.map(|isolator| Accounting { rules: isolator.rules(&link, law.floor), counts_drops });
         self.program.publish(&plan::build(law, accounting, interface));
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
@@ -299,7 +330,7 @@ impl ControlLoop {
             let (time, sample) = ((now - self.started).as_secs_f64(), self.controller.sample);
             record.line(format!("{time:.4},{:.3},{:.2}", sample.queue.0, sample.arrival.0));
         }
-        let (young, rtt) = (self.isolation.young(), self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH));
+        let rtt = self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH);
         let traffic = Traffic { elapsed, arrivals, sent: reading.sent, young, rtt };
         self.rate.steer(&self.assignment, &mut self.program, interface, traffic)
     }
@@ -329,6 +360,7 @@ impl ControlLoop {
             self.assignment = before;
             return self.apply_rate().and(Err(error));
         }
+        self.host_laws.retune(&next.tuning, path)?;
         self.controller.hand_over(next);
         self.tick_or_fail_open();
         self.announce("switched")

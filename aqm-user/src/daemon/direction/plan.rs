@@ -19,6 +19,15 @@ pub struct Accounting {
     pub counts_drops: bool,
 }
 
+fn expiry() -> Ticks {
+    Ticks(kernel::now().0 + LIFETIME.ticks().0)
+}
+
+/// The plan for a host's queue. How packets are counted is in the link's.
+pub fn for_host(law: Plan, isolation: Isolation) -> Plan {
+    Plan { expires: expiry(), isolation, ..law }
+}
+
 /// `law` is the controller's part.
 pub fn build(law: Plan, accounting: Option<Accounting>, interface: &Interface) -> Plan {
     let (link, bottleneck) = (&interface.link, &interface.bottleneck);
@@ -27,15 +36,11 @@ pub fn build(law: Plan, accounting: Option<Accounting>, interface: &Interface) -
         .with(Flags::NO_LINK_HEADER, link.header_bytes == 0)
         .with(Flags::CELLS, bottleneck.shaping.has_cells)
         .with(Flags::ACCOUNTS, accounting.is_some())
-        .with(Flags::LANES, interface.has_lanes())
+        .with(Flags::QUEUES, interface.has_queues())
         .with(Flags::COUNT_DROPS, accounting.as_ref().is_some_and(|accounting| accounting.counts_drops));
     Plan {
         // A plan that has expired signals nothing, and still says how to count.
-        expires: Ticks(if interface.objection().is_some() {
-            0
-        } else {
-            kernel::now().0 + LIFETIME.ticks().0
-        }),
+        expires: if interface.objection().is_some() { Ticks(0) } else { expiry() },
         flags,
         overhead: bottleneck.shaping.overhead.into(),
         min_frame: bottleneck.shaping.min_frame.into(),

@@ -8,7 +8,7 @@ use crate::{
         interface::Interface,
         protocol::{Source, Status},
     },
-    tuning::Isolate,
+    isolation::Isolator,
     units::{Nominally, Rate},
 };
 use anyhow::Result;
@@ -48,8 +48,9 @@ impl ControlLoop {
 
     pub(super) fn status(&self) -> Result<Status> {
         let Controller { tuning, scheme, estimates, link, sample, traffic, .. } = &self.controller;
+        let shown = self.host_laws.busiest().unwrap_or(&self.controller);
         let (counters, design, interface) =
-            (self.program.counters()?, self.controller.design(), self.interface.as_ref());
+            (self.program.counters()?, shown.design(), self.interface.as_ref());
         let is_pinned = tuning.rtt.and_then(Nominally::pinned).is_some();
         let broken = design.conditions.iter().filter(|condition| !condition.met && !tuning.set.is_empty());
         let broken =
@@ -62,7 +63,7 @@ impl ControlLoop {
             Some(interface) if interface.reader.doubt().is_some() => "failed-open",
             Some(_) => "active",
         };
-        let [light_flows, heavy_flows, policed_flows] = self.isolation.census();
+        let census = self.isolation.isolator().map(Isolator::census).unwrap_or_default();
         let finder = self.rate.finder();
         Ok(Status {
             interface: self.name.to_string(),
@@ -81,22 +82,24 @@ impl ControlLoop {
             dropped: counters.dropped,
             overload_drops: counters.overload_drops,
             isolate: tuning.isolation(),
-            fast_lane: interface.is_some_and(Interface::has_lanes) && tuning.isolation() != Isolate::Off,
+            fast_lane: interface.is_some_and(Interface::has_queues),
             light_packets: counters.light,
             policed_drops: counters.policed(),
-            light_flows,
-            heavy_flows,
-            policed_flows,
+            light_flows: census.light,
+            heavy_flows: census.heavy,
+            policed_flows: census.policed,
+            realtime_flows: census.realtime,
+            busy_hosts: self.host_laws.controllers().count(),
             queue_drops: self.queue_drops,
             config: self.outputs.config.as_ref().map(|path| path.to_string_lossy().into()),
-            overloaded: self.controller.is_overloaded(),
+            overloaded: shown.is_overloaded(),
             queue_pkts: sample.queue.0,
             delay_ms: sample.queue.0 / link.capacity.0 * 1e3,
-            target_pkts: link.target.0,
-            target_ms: link.target.0 / link.capacity.0 * 1e3,
-            p: self.controller.p(),
-            sliding: self.controller.law().sliding_variable(link, sample),
-            observed_window: self.controller.law().observed_window(link),
+            target_pkts: shown.link.target.0,
+            target_ms: shown.link.target.0 / shown.link.capacity.0 * 1e3,
+            p: shown.p(),
+            sliding: shown.law().sliding_variable(&shown.link, &shown.sample),
+            observed_window: shown.law().observed_window(&shown.link),
             capacity_bps: self.nominal_rate().0,
             auto: finder.is_some(),
             line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),

@@ -5,6 +5,7 @@ use crate::{
         failsafe::Failsafe,
         ifb,
         link::Link,
+        scheduler::Scheduler,
         shaper::{Shaper, Shaping},
     },
     tuning::Tuning,
@@ -33,7 +34,11 @@ impl Fallback {
         let wanted = shaper.zip(unsteered_rate(tuning)).filter(|_| has_ifb || !tuning.auto.is_off());
         let Some((shaper, rate)) = wanted else { return *self = Self::default() };
         let shaping = Shaping::framed(rate, tuning.framing(), link);
-        let mut requests = Shaper { shaping, ..shaper }.change_request(device);
+        // Its size follows the rate, and the child need not hear of each change.
+        let mut requests =
+            Shaper { shaping, buffer_bytes: shaper.buffer_bytes.next_power_of_two(), ..shaper }
+                .change_request(device);
+        requests.extend(Scheduler::unpace_request(device));
         // With nobody to watch the firewall, the filter would skip any rules that came later.
         if has_ifb {
             requests.extend(ifb::undivert_request(link));

@@ -13,26 +13,31 @@ use crate::{
         bottleneck::{Bottleneck, Queue, Wishes},
         ethtool,
         firewall::{Firewall, Route},
-        ifb,
-        lanes::Lanes,
-        leftovers,
+        ifb, leftovers,
         link::{Activity, Link},
         netlink::Netlink,
         nftables::Forwarding,
         program::Program,
-        qdisc,
+        qdisc::{self, Stats},
         runtime_dir::{Claim, RuntimeDir},
+        scheduler::Scheduler,
         shaper::{self, Shaper},
     },
     tuning::{Isolate, Tuning},
     units::{Rate, Seconds},
 };
 use anyhow::{Context, Result, bail};
-use aqm_common::{fixed::Ticks, maps::Counters, queue::QueueModel};
+use aqm_common::{fixed::Ticks, maps::Counters, plan::QueueNumber, queue::QueueModel};
+use aya::programs::ProgramFd;
 use fallback::Fallback;
 pub use fallback::unsteered_rate;
 use hook::{HookKeeper, Totals};
+pub use queue::correction;
 use queue::{Period, QueueReader, Reading};
+use std::{
+    collections::BTreeMap,
+    os::fd::{AsFd, AsRawFd},
+};
 
 pub struct Interface {
     pub link: Link,
@@ -56,7 +61,8 @@ pub struct Interface {
     /// In place of the tuning's.
     rate: Option<Rate>,
     installed: Option<Shaper>,
-    lanes: Lanes,
+    scheduler: Scheduler,
+    queue_filter: Option<ProgramFd>,
     fallback: Fallback,
     _claim: Claim,
 }
@@ -99,7 +105,8 @@ impl Interface {
             reader: QueueReader::default(),
             rate,
             installed: None,
-            lanes: Lanes::default(),
+            scheduler: Scheduler::default(),
+            queue_filter: (*hook != Hook::Xdp).then(|| program.queue_filter()).transpose()?,
             fallback: Fallback::default(),
             _claim: claim,
         };
@@ -204,11 +211,15 @@ impl Interface {
             self.installed = wanted;
             found = Bottleneck::survey(&mut self.netlink, link, hook, wishes)?;
         }
+        let filter = self.queue_filter.as_ref().filter(|_| tuning.isolation() != Isolate::Off);
         match wanted {
-            Some(shaper) => {
-                self.lanes.fit(&mut self.netlink, link, &shaper, tuning.isolation() != Isolate::Off)?
-            }
-            None => self.lanes = Lanes::default(),
+            Some(shaper) => self.scheduler.fit(
+                &mut self.netlink,
+                link,
+                shaper,
+                filter.map(|filter| filter.as_fd().as_raw_fd()),
+            )?,
+            None => self.scheduler = Scheduler::default(),
         }
         if (found.queue, found.shaping) != (self.bottleneck.queue, self.bottleneck.shaping) {
             self.reader.forget_capacity();
@@ -221,6 +232,7 @@ impl Interface {
     pub fn show_life(&mut self) {
         if self.fallback.beat() {
             self.installed = None;
+            self.scheduler.forget_rate();
         }
     }
 
@@ -229,8 +241,17 @@ impl Interface {
         matches!(self.bottleneck.queue, Queue::OurShaper { .. } | Queue::Virtual)
     }
 
-    pub fn has_lanes(&self) -> bool {
-        self.lanes.exist()
+    pub fn has_queues(&self) -> bool {
+        self.scheduler.exists()
+    }
+
+    /// See `Scheduler::serve`.
+    pub fn serve(&mut self, weights: &BTreeMap<QueueNumber, Option<f64>>) -> Result<()> {
+        self.scheduler.serve(&mut self.netlink, weights)
+    }
+
+    pub fn sample_queues(&mut self) -> Result<BTreeMap<QueueNumber, Stats>> {
+        Ok(self.scheduler.sample(&mut self.netlink, &self.site.0)?)
     }
 
     pub fn path(&self) -> Path {
@@ -271,7 +292,7 @@ impl Interface {
 
     pub fn warnings(&self, tuning: &Tuning) -> Vec<String> {
         let lacks_lanes =
-            tuning.isolation() != Isolate::Off && !self.has_lanes() && self.site.1 == Hook::Egress;
+            tuning.isolation() != Isolate::Off && !self.has_queues() && self.site.1 == Hook::Egress;
         let lanes = lacks_lanes.then(|| {
             "there is no fast lane: light flows are spared but wait in the queue; for one, give --rate on an \
              interface that has the kernel's default qdisc"
@@ -289,7 +310,7 @@ impl Interface {
             .cloned()
             .chain(self.reader.warnings(&self.bottleneck))
             .chain(too_fast)
-            .chain(lanes)
+            .chain(self.scheduler.trouble.clone().or(lanes))
             .chain(self.ifb_trouble.clone())
             .collect()
     }

@@ -21,6 +21,12 @@ const BACKLOG_MEMORY: Seconds = Seconds(1.0);
 /// by this fraction only.
 const NOISE_GAIN: i64 = 4;
 
+/// The ticks to add to a queue's model, given its real backlog and the time for a frame.
+pub fn correction(real: Ticks, modelled: Ticks, frame: Ticks) -> i64 {
+    let error = real.0 as i64 - modelled.0 as i64;
+    if error.unsigned_abs() < 2 * frame.0 { error / NOISE_GAIN } else { error }
+}
+
 /// One period, as the packet path and the qdisc saw it.
 pub struct Period {
     pub elapsed: Seconds,
@@ -136,11 +142,9 @@ impl QueueReader {
         let capacity = self.capacity(bottleneck).bytes_per_second();
         let time_for = |bytes: u64| Seconds(bytes as f64 / capacity).ticks();
         let backlog = if self.waits_for_time(bottleneck) { Ticks(0) } else { time_for(waiting) };
-        let error = backlog.0 as i64 - modelled.0 as i64;
-        let is_noise = error.unsigned_abs() < time_for(2 * u64::from(max_frame_bytes)).0;
         Reading {
             backlog,
-            correction: if is_noise { error / NOISE_GAIN } else { error },
+            correction: correction(backlog, modelled, time_for(max_frame_bytes.into())),
             sent: 0.0,
             drops,
             has_changed,

@@ -1,0 +1,150 @@
+//! Each host's queue is a plant of its own, under its own instance of the law.
+
+use super::{estimates::FlowEstimates, plan};
+use crate::{
+    control::{Controller, Measurement, Path, nominal::Leeway},
+    daemon::interface::{Interface, correction},
+    estimate::Average,
+    isolation::{Hosts, LawState},
+    kernel::{self, qdisc::Stats},
+    tuning::Tuning,
+    units::Seconds,
+};
+use anyhow::Result;
+use aqm_common::{hosts::HostStatement, maps::Shared, plan::QueueNumber};
+use std::collections::{BTreeMap, btree_map::Entry};
+
+/// A law ends after this long without a packet in its queue.
+const IDLE: Seconds = Seconds(3.0);
+/// Many hosts have little each, so their laws are stepped less often and cost no more than a few's.
+const PAUSE_PER_HOST: Seconds = Seconds(0.000_4);
+/// A queue stands if packets wait at this share of the samples.
+const STANDS: f64 = 0.6;
+const MEMORY: Seconds = Seconds(0.3);
+/// The most by which a frame's bytes on the line are misjudged from the sums of a queue.
+const CELL_BYTES: u64 = 53;
+
+struct HostLaw {
+    controller: Controller,
+    backlogged: Average,
+    idle_for: Seconds,
+    drops: u32,
+}
+
+#[derive(Default)]
+pub struct HostLaws {
+    laws: BTreeMap<QueueNumber, HostLaw>,
+    statements: BTreeMap<QueueNumber, HostStatement>,
+    since_tick: Seconds,
+}
+
+/// What the laws need to know of their link.
+pub struct Surroundings<'a> {
+    pub elapsed: Seconds,
+    pub tuning: &'a Tuning,
+    pub estimates: &'a FlowEstimates,
+    pub leeway: Leeway,
+    /// Nothing waits in any queue.
+    pub is_empty: bool,
+}
+
+impl HostLaws {
+    pub fn tick(
+        &mut self,
+        shared: &Shared,
+        hosts: &mut Hosts,
+        interface: &mut Interface,
+        link: &Surroundings<'_>,
+    ) -> Result<()> {
+        if std::mem::take(&mut hosts.have_changed) {
+            let turns = hosts
+                .all
+                .iter()
+                .map(|(number, host)| (*number, self.laws.contains_key(number).then(|| host.turn())));
+            interface.serve(&turns.collect())?;
+            self.laws.retain(|number, _| hosts.all.contains_key(number));
+        }
+        self.since_tick.0 += link.elapsed.0;
+        if self.since_tick.0 < PAUSE_PER_HOST.0 * self.laws.len() as f64 {
+            return Ok(());
+        }
+        let elapsed = std::mem::take(&mut self.since_tick);
+        // Before the sample, so that all of it has been enqueued by then.
+        let entered: Vec<u64> =
+            hosts.all.keys().map(|number| shared.hosts.get(*number).entered.get()).collect();
+        let samples = if link.is_empty { BTreeMap::new() } else { interface.sample_queues()? };
+        let (now, max_frame_bytes) = (kernel::now(), interface.link.max_frame_bytes());
+        // A queue that runs dry loses its turns to the others, so with several each needs room for TCP's sawtooth.
+        let are_several = self.laws.values().filter(|law| law.idle_for < MEMORY).count() > 1;
+        for ((number, host), entered) in hosts.all.iter().zip(entered) {
+            let (own, stats) = (shared.hosts.get(*number), samples.get(number));
+            let Stats { backlog_bytes, backlog_packets, .. } = stats.copied().unwrap_or_default();
+            let waiting = interface.bottleneck.shaping.on_wire(backlog_bytes.into(), backlog_packets.into());
+            own.departed.set(entered.wrapping_sub(waiting + CELL_BYTES * u64::from(backlog_packets)));
+
+            let statement = own.statement();
+            let arrivals = statement.since(self.statements.insert(*number, statement).unwrap_or_default());
+            let path = Path { capacity: host.queue_rate(), max_frame_bytes, queue_is_virtual: false };
+            let is_in_use = arrivals.segments() > 0 || waiting > 0;
+            let law = match self.laws.entry(*number) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(_) if !is_in_use => continue,
+                Entry::Vacant(free) => free.insert(HostLaw {
+                    controller: Controller::new(link.tuning, path)?,
+                    backlogged: Average::default(),
+                    idle_for: Seconds(0.0),
+                    drops: stats.map_or(0, |stats| stats.drops),
+                }),
+            };
+            law.idle_for = Seconds(if is_in_use { 0.0 } else { law.idle_for.0 + elapsed.0 });
+            law.backlogged.update(f64::from(backlog_packets > 1), elapsed, MEMORY);
+            let overflowed =
+                stats.is_some_and(|stats| std::mem::replace(&mut law.drops, stats.drops) != stats.drops);
+
+            let time_for = |bytes: u64| Seconds(bytes as f64 / path.capacity.bytes_per_second()).ticks();
+            let backlog = time_for(waiting);
+            own.queue
+                .shift(now, correction(backlog, own.queue.backlog(now), time_for(max_frame_bytes.into())));
+            law.controller.limit_debt(&own.virtual_queue, now);
+            law.controller.leeway =
+                Leeway { spares_losses: link.leeway.spares_losses || are_several, ..link.leeway };
+            let (flows, rtt) = link.estimates.of_queue(*number);
+            let measured = Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt };
+            let plan = plan::for_host(law.controller.tick(&measured), law.controller.state().marks());
+            // SAFETY: only this thread publishes the plans of this map.
+            unsafe { own.plans.publish(&plan) };
+        }
+        self.laws.retain(|_, law| law.idle_for < IDLE);
+        Ok(())
+    }
+
+    pub fn states(&self) -> BTreeMap<QueueNumber, LawState> {
+        let state = |law: &HostLaw| LawState {
+            is_backlogged: law.backlogged.get() > STANDS,
+            ..law.controller.state()
+        };
+        self.laws.iter().map(|(number, law)| (*number, state(law))).collect()
+    }
+
+    /// All start afresh at their next packet.
+    pub fn clear(&mut self) {
+        self.laws.clear();
+    }
+
+    pub fn retune(&mut self, tuning: &Tuning, path: Path) -> Result<()> {
+        for law in self.laws.values_mut() {
+            law.controller.hand_over(Controller::new(tuning, path)?);
+        }
+        Ok(())
+    }
+
+    pub fn controllers(&self) -> impl Iterator<Item = &Controller> {
+        self.laws.values().map(|law| &law.controller)
+    }
+
+    pub fn busiest(&self) -> Option<&Controller> {
+        self.controllers().max_by(|left, right| {
+            left.traffic.bytes_per_second().total_cmp(&right.traffic.bytes_per_second())
+        })
+    }
+}

@@ -1,0 +1,210 @@
+//! The hosts that have flows, the queue of each, and how a host's share is spent.
+
+use super::{
+    LawState,
+    discipline::discipline,
+    flow::Flow,
+    quick, realtime,
+    shares::{self, Claim},
+};
+use crate::{
+    estimate::Average,
+    units::{Rate, Seconds},
+};
+use aqm_common::{hosts::Host as SharedHost, plan::QueueNumber};
+use std::{
+    collections::{BTreeMap, HashMap},
+    hash::BuildHasher,
+    net::IpAddr,
+};
+
+/// A host keeps its queue for this long after its last flow.
+const PATIENCE: Seconds = Seconds(10.0);
+const MEMORY: Seconds = Seconds(0.4);
+const YOUNG_MEMORY: Seconds = Seconds(2.0);
+/// That of all flows marked LE or CS1 together, against 1 for a host.
+const BACKGROUND_WEIGHT: f64 = 0.07;
+
+/// The parts of its share that a host may send ahead of its queue: real-time flows, quick ones, each of the
+/// two kinds of young ones, and all together. Each keeps `LEAST`, and so does the queue.
+const REALTIME: f64 = 0.82;
+const QUICK: f64 = 0.6;
+const YOUNG: f64 = 0.2;
+const AHEAD: f64 = 0.92;
+const LEAST: f64 = 0.04;
+/// Where its share is smaller, its real-time flows may have this part of the link, while all hosts'
+/// together stay below `REALTIME` of it.
+const REALTIME_OF_LINK: f64 = 1.0 / 3.0;
+
+/// A count of bytes in the packet path, as a rate.
+#[derive(Clone, Copy, Default)]
+pub struct Meter {
+    last: Option<u64>,
+    rate: Average,
+}
+
+impl Meter {
+    pub fn read(&mut self, bytes: u64, elapsed: Seconds, memory: Seconds) {
+        let fresh = bytes.wrapping_sub(self.last.replace(bytes).unwrap_or(bytes));
+        self.rate.update(8.0 * fresh as f64 / elapsed.0, elapsed, memory);
+    }
+
+    pub fn get(&self) -> f64 {
+        self.rate.get()
+    }
+}
+
+#[derive(Default)]
+pub struct Host {
+    /// What it gets if it wants all that it can.
+    pub share: Rate,
+    /// That of a heavy flow of it.
+    pub level: Rate,
+    /// What each of the two kinds of its young flows may send.
+    pub young_allowance: Rate,
+    pub has_heavy_flows: bool,
+    weight: f64,
+    ahead: Meter,
+    young: Meter,
+    realtime: Rate,
+    /// Downloads of it that we have dropped, after they had crossed the line.
+    wasted: Rate,
+    idle_for: Seconds,
+}
+
+impl Host {
+    pub fn young(&self) -> Rate {
+        Rate(self.young.get())
+    }
+
+    pub fn wasted(&self) -> Rate {
+        self.wasted
+    }
+
+    /// What its queue gets. All else that it takes of the line counts against its share.
+    pub fn queue_rate(&self) -> Rate {
+        Rate((self.share.0 - self.ahead.get() - self.wasted.0).max(LEAST * self.share.0).max(Rate::MIN.0))
+    }
+
+    /// The length of its queue's turn, against 1 for a host that sends nothing ahead.
+    pub fn turn(&self) -> f64 {
+        self.weight * (self.queue_rate().0 / self.share.0).min(1.0)
+    }
+
+    /// Takes note of what it has sent. `flows` are those that have been judged.
+    pub fn claim(
+        &mut self,
+        number: QueueNumber,
+        shared: &SharedHost,
+        flows: &[&mut Flow],
+        elapsed: Seconds,
+        is_download: bool,
+    ) -> Claim {
+        self.ahead.read(shared.ahead.get(), elapsed, MEMORY);
+        self.young.read(shared.young.iter().map(|budget| budget.admitted.get()).sum(), elapsed, YOUNG_MEMORY);
+        let heavy = || flows.iter().filter(|flow| flow.is_heavy());
+        // A flood comes whatever we do, so only the senders that answer are charged for their drops.
+        let wasted = heavy()
+            .filter(|flow| is_download && !flow.is_policed())
+            .map(|flow| flow.offered.0 - flow.passed.0);
+        self.wasted = Rate(wasted.sum::<f64>().max(0.0));
+        let mut addresses: Vec<Option<IpAddr>> = heavy().map(|flow| flow.host).collect();
+        addresses.sort_unstable();
+        addresses.dedup();
+        self.weight = match number {
+            QueueNumber::BACKGROUND => BACKGROUND_WEIGHT,
+            QueueNumber::SHARED => 1.0,
+            // Hosts that have had to share a queue.
+            _ => addresses.len().max(1) as f64,
+        };
+        let offered = Rate(self.young.get() + flows.iter().map(|flow| flow.offered.0).sum::<f64>());
+        Claim { weight: self.weight, offered, is_backlogged: false, granted: self.realtime }
+    }
+
+    /// Gives each of its flows a class and an allowance. `spare` is what all real-time flows leave of the link.
+    pub fn spend(
+        &mut self,
+        number: QueueNumber,
+        flows: &mut [&mut Flow],
+        capacity: Rate,
+        spare: &mut f64,
+        law: &LawState,
+        elapsed: Seconds,
+    ) {
+        let share = self.share.0;
+        let is_apart = |flow: &Flow| flow.goes_first() || (!flow.is_heavy() && flow.is_acks());
+        let apart: f64 = flows.iter().filter(|flow| is_apart(flow)).map(|flow| flow.passed.0).sum();
+        let rest = Rate((share - self.young.get() - apart).max(LEAST * share));
+        self.level =
+            shares::between_flows(rest, flows.iter().map(|flow| &**flow).filter(|flow| !is_apart(flow)));
+        flows.iter_mut().for_each(|flow| flow.share = self.level);
+
+        let room = (REALTIME * share).max((REALTIME_OF_LINK * capacity.0).min(self.realtime.0 + *spare));
+        let room = Rate(if number == QueueNumber::BACKGROUND { 0.0 } else { room });
+        *spare += self.realtime.0;
+        self.realtime = realtime::admit(flows, room, capacity);
+        *spare -= self.realtime.0;
+
+        flows.sort_unstable_by_key(|flow| flow.goes_first());
+        let others = flows.partition_point(|flow| !flow.goes_first());
+        let left = AHEAD * share - self.realtime.0;
+        let quick = quick::admit(
+            &mut flows[..others],
+            Rate((left - 2.0 * LEAST * share).clamp(LEAST * share, QUICK * share)),
+        );
+        self.young_allowance = Rate(((left - quick.0) / 2.0).clamp(LEAST * share / 2.0, YOUNG * share));
+        discipline(flows, self.level, elapsed, law);
+        self.has_heavy_flows = flows.iter().any(|flow| flow.is_heavy());
+    }
+}
+
+#[derive(Default)]
+pub struct Hosts {
+    pub all: BTreeMap<QueueNumber, Host>,
+    numbers: HashMap<IpAddr, QueueNumber>,
+    /// The set of hosts has changed.
+    pub have_changed: bool,
+}
+
+impl Hosts {
+    /// Beyond the last queue, hosts share one at random.
+    pub fn number_of(&mut self, address: IpAddr) -> QueueNumber {
+        if let Some(known) = self.numbers.get(&address) {
+            return *known;
+        }
+        let std::ops::Range { start: first, end } = QueueNumber::HOSTS;
+        match (first..end).map(QueueNumber).find(|number| !self.all.contains_key(number)) {
+            Some(free) => *self.numbers.entry(address).or_insert(free),
+            None => QueueNumber(first + self.numbers.hasher().hash_one(address) as u32 % (end - first)),
+        }
+    }
+
+    /// The host of a queue. A new one starts with an even share.
+    pub fn open(&mut self, number: QueueNumber, capacity: Rate) -> &mut Host {
+        if !self.all.contains_key(&number) {
+            let share =
+                Rate(capacity.0 / (1 + self.all.values().filter(|host| host.has_heavy_flows).count()) as f64);
+            let young_allowance = Rate(YOUNG * share.0);
+            self.all.insert(
+                number,
+                Host { share, level: share, young_allowance, weight: 1.0, ..Host::default() },
+            );
+            self.have_changed = true;
+        }
+        let host = self.all.entry(number).or_default();
+        host.idle_for = Seconds(0.0);
+        host
+    }
+
+    /// What real-time flows may still take of the link.
+    pub fn spare(&self, capacity: Rate) -> f64 {
+        REALTIME * capacity.0 - self.all.values().map(|host| host.realtime.0).sum::<f64>()
+    }
+
+    /// Forgets the hosts that have not been opened for a while.
+    pub fn age(&mut self, elapsed: Seconds) {
+        self.all.values_mut().for_each(|host| host.idle_for.0 += elapsed.0);
+        self.all.retain(|_, host| host.idle_for < PATIENCE);
+        self.numbers.retain(|_, number| self.all.contains_key(number));
+    }
+}
