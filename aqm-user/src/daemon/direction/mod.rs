@@ -157,7 +157,7 @@ impl ControlLoop {
                 self.late_ticks += u64::from(now > due + period);
                 self.tick_or_fail_open();
                 let step = match self.interface {
-                    Some(_) if self.outputs.record.is_some() => period,
+                    Some(_) if self.outputs.record.is_some() || self.rate.is_alert() => period,
                     Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.pace().duration(),
                     // A load that starts must be seen before it has filled the modem.
                     Some(_) if self.rate.found().is_some() => SLOW_TICK / 2,

@@ -21,14 +21,16 @@ const MOST: f64 = 0.3;
 
 /// Arrivals beyond this share of the rate add up. TCP's steady growth stays below it, and a pair of
 /// packets that come together stays below the sum that sets off the brake.
-const FULL: f64 = 1.025;
-const MOST_EXCESS_BITS: f64 = 42_000.0;
+const FULL: f64 = 1.015;
+const MOST_EXCESS_BITS: f64 = 24_000.0;
 /// Flows are starting while young ones have this share of the link.
 const STARTING: f64 = 0.01;
-/// The brake takes this share of the rate, for at least this long and this many bits.
+/// The brake takes this share of the rate, for at least this long and this many bits, and twice as long
+/// each time that the line is full again at once.
 const BRAKE: f64 = 0.4;
-const BRAKE_TIME: Seconds = Seconds(0.025);
-const BRAKE_BITS: f64 = 240_000.0;
+const BRAKE_TIME: Seconds = Seconds(0.012);
+const LONGEST_BRAKE: Seconds = Seconds(0.1);
+const BRAKE_BITS: f64 = 120_000.0;
 
 #[derive(Default)]
 pub struct DownloadCorrection {
@@ -38,6 +40,9 @@ pub struct DownloadCorrection {
     excess_bits: f64,
     /// Counts down. Below zero, the senders have yet to feel the brake.
     braking_for: Seconds,
+    last_brake: Seconds,
+    /// New flows are coming, which may need the brake at any moment.
+    pub is_starting: bool,
 }
 
 impl DownloadCorrection {
@@ -65,8 +70,13 @@ impl DownloadCorrection {
         let excess = 8.0 * arrivals.bytes() as f64 - FULL * rate.0 * elapsed.0;
         self.excess_bits =
             if self.braking_for.0 < -rtt.0 { (self.excess_bits + excess).max(0.0) } else { 0.0 };
-        if self.excess_bits > MOST_EXCESS_BITS && young.0 > STARTING * rate.0 {
-            self.braking_for = Seconds(BRAKE_TIME.0.max(BRAKE_BITS / rate.0));
+        self.is_starting = young.0 > STARTING * rate.0;
+        if self.excess_bits > MOST_EXCESS_BITS && self.is_starting {
+            // If the line is full again at once, the last brake was too short.
+            let is_again = self.braking_for.0 > -3.0 * rtt.0;
+            self.last_brake.0 = if is_again { (2.0 * self.last_brake.0).min(LONGEST_BRAKE.0) } else { 0.0 }
+                .max(BRAKE_TIME.0.max(BRAKE_BITS / rate.0));
+            self.braking_for = self.last_brake;
         }
         Rate((rate.0 * (1.0 - self.share())).max(Rate::MIN.0))
     }

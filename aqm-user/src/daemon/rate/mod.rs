@@ -56,6 +56,11 @@ impl RateControl {
         self.search.as_ref().map(Search::rate)
     }
 
+    /// Whether the next tick may have to brake, and so must not be put off.
+    pub fn is_alert(&self) -> bool {
+        self.correction.is_starting
+    }
+
     pub fn finder(&self) -> Option<&Finder> {
         self.search.as_ref().map(|search| &search.finder)
     }
