@@ -1,0 +1,89 @@
+//! Streams beside bulk flows, and the promise that no host harms another. Runs in the guest.
+
+mod support;
+
+use support::experiment::{DEFAULT, experiments};
+
+fn line(modem: &str, traffic: &str) -> String {
+    format!("duration = '12s'\nwarmup = '4s'\nmodem = {{ nat = true, {modem} }}\n{traffic}{DEFAULT}")
+}
+
+fn flows(host: u8, count: u32, more: &str) -> String {
+    format!("[[flows]]\nhost = {host}\ncount = {count}\nrtt = '30ms'\ncc = 'cubic'\n{more}\n")
+}
+
+#[test]
+fn streams_pass_their_own_hosts_transfers_and_quic_does_not_pass_for_one() {
+    let stream = |more: &str| format!("[[stream]]\nstart = '2s'\n{more}\n");
+    let meeting = flows(1, 8, "ecn = false") + &stream("rate = '2.5mbit'");
+    let game = flows(1, 16, "ecn = false\ndirection = 'down'")
+        + &stream("direction = 'down'\nrate = '2mbit'\nfps = 60\nrtp = false\nkey_frame = 2");
+    let quic =
+        flows(1, 2, "ecn = false") + &flows(1, 2, "ecn = false\nquic = true") + &stream("rate = '1mbit'");
+    let sources = [meeting, game, quic].map(|traffic| line("up = '6mbit', down = '8mbit'", &traffic));
+    experiments(sources.each_ref().map(String::as_str), |groups| {
+        for (runs, p99_ms) in groups.into_iter().zip([8.0, 20.0, 8.0]) {
+            let (felt, stream) = (&runs[0].experience, &runs[0].experience.streams[0].packets);
+            assert!(stream.loss == 0.0 && stream.delay_p99_ms.unwrap() < p99_ms, "{stream:?}");
+            assert!(
+                felt.goodput_up + felt.goodput_down > 0.45
+                    && runs[0].daemon.as_ref().unwrap().realtime_flows == 1
+            );
+        }
+        assert!((0.4..0.6).contains(&groups[2][0].experience.groups[1].share));
+    });
+}
+
+/// Whatever host 1 may send into a line of 6 Mbit/s.
+fn mischief(random: &mut fastrand::Rng) -> String {
+    let dscp = random.choice([0, 0, 8, 46]).unwrap();
+    match random.u8(..4) {
+        0 => flows(
+            1,
+            random.u32(1..50),
+            &format!("dscp = {dscp}\nmss = {}", random.choice([140, 500, 1460]).unwrap()),
+        ),
+        1 => flows(1, random.u32(5..30), &format!("bytes = {}", random.u32(2_000..150_000))),
+        2 => {
+            format!("[[stream]]\nhost = 1\nrate = '{}kbit'\nrtp = {}\n", random.u32(300..4000), random.bool())
+        }
+        _ => format!(
+            "[[flood]]\nhost = 1\nrate = '{}kbit'\ndscp = {dscp}\npacket_size = {}\nflows = {}\n",
+            random.u32(2000..8000),
+            random.choice([200, 300, 1400]).unwrap(),
+            random.choice([1, 20, 500, 30_000]).unwrap()
+        ),
+    }
+}
+
+#[test]
+fn whatever_one_host_sends_another_keeps_nine_tenths_of_its_share_and_its_call() {
+    for seed in 0..6 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let others: String = (0..3).map(|_| mischief(&mut random)).collect();
+        let source =
+            line("up = '6mbit', down = '20mbit'", &format!("call = [{{}}]\n{}{others}", flows(2, 2, "")));
+        println!("{source}");
+        experiments([&source], |[runs]| {
+            let felt = &runs[0].experience;
+            // Its frames, with those of its call.
+            let kept = felt.groups[0].goodput_bps * 1514.0 / 1448.0 + 120e3;
+            assert!(kept > 0.9 * 0.5 * 0.95 * 6e6 && felt.calls[0].loss == 0.0, "seed {seed}: {kept} bit/s");
+        });
+    }
+}
+
+#[test]
+fn a_tunnel_hides_no_call_and_a_vlan_keeps_its_priority() {
+    let over = |wan: &str| {
+        line(
+            &format!("up = '4mbit', down = '8mbit', wan = '{wan}'"),
+            &format!("call = [{{}}]\n{}", flows(1, 6, "")),
+        )
+    };
+    experiments([&over("gre").replace("nat = true,", ""), &over("vlan")], |[tunnel, vlan]| {
+        let call = &tunnel[0].experience.calls[0];
+        assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 6.0, "{call:?}");
+        assert_eq!(vlan[0].experience.priority_kept, Some(1.0));
+    });
+}
