@@ -26,7 +26,8 @@ fn group(host: u8, count: u32, more: &str) -> String {
 #[track_caller]
 fn assert_unharmed(run: &Outcome) {
     let (call, page) = (&run.experience.calls[0], &run.experience.pages[0]);
-    assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 2.0, "{call:?}");
+    // The wire is no faster than the shaper, so the bucket's two packets stay on it, behind one more.
+    assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 5.0, "{call:?}");
     // Three round trips, and 20 ms to send it.
     assert!(page.time_p90_ms.unwrap() < 130.0 && run.figures.utilization > 0.97, "{page:?}");
 }
