@@ -77,10 +77,6 @@ impl Host {
         Rate(self.young.get())
     }
 
-    pub fn wasted(&self) -> Rate {
-        self.wasted
-    }
-
     /// What its queue gets. All else that it takes of the line counts against its share.
     pub fn queue_rate(&self) -> Rate {
         Rate((self.share.0 - self.ahead.get() - self.wasted.0).max(LEAST * self.share.0).max(Rate::MIN.0))

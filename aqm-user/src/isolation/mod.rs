@@ -123,6 +123,8 @@ pub struct Site {
 pub struct Tick<'a> {
     pub now: Ticks,
     pub elapsed: Seconds,
+    /// What the hosts share. The shaper of downloads runs below it, by their drops and for moments of braking.
+    pub line_rate: Rate,
     pub link: &'a LawState,
     /// Of the hosts that have a queue and a law of their own.
     pub queues: &'a BTreeMap<QueueNumber, LawState>,
@@ -252,7 +254,7 @@ impl Isolator {
         );
     }
 
-    fn divide(&mut self, shared: &Shared, Tick { elapsed, link, queues, .. }: Tick<'_>) {
+    fn divide(&mut self, shared: &Shared, Tick { elapsed, line_rate, link, queues, .. }: Tick<'_>) {
         let law = |number: &QueueNumber| queues.get(number).unwrap_or(link);
         let mut judged: BTreeMap<QueueNumber, Vec<&mut Flow>> =
             self.hosts.all.keys().map(|number| (*number, Vec::new())).collect();
@@ -266,9 +268,7 @@ impl Isolator {
                 ..host.claim(*number, shared.hosts.get(*number), flows, elapsed, has_own_drops)
             })
             .collect();
-        // The shaper of downloads has given up what their drops take.
-        let wasted: f64 = self.hosts.all.values().map(|host| host.wasted().0).sum();
-        let capacity = Rate((link.capacity.0 + wasted - self.newcomers.get()).max(link.capacity.0 / 2.0));
+        let capacity = Rate((line_rate.0 - self.newcomers.get()).max(line_rate.0 / 2.0));
         let (shares, mut spare) = (shares::between_hosts(capacity, &claims), self.hosts.spare(capacity));
         for (((number, host), flows), share) in self.hosts.all.iter_mut().zip(judged.values_mut()).zip(shares)
         {

@@ -294,8 +294,17 @@ impl ControlLoop {
         let (link, queues, tuning) =
             (self.controller.state(), self.host_laws.states(), &self.controller.tuning);
         let site = Site { mode: tuning.isolation(), is_download: self.assignment.is_download() };
-        let mut isolator =
-            self.isolation.tick(shared, site, Tick { now: clock, elapsed, link: &link, queues: &queues });
+        let mut isolator = self.isolation.tick(
+            shared,
+            site,
+            Tick {
+                now: clock,
+                elapsed,
+                line_rate: self.rate.nominal(interface).unwrap_or(link.capacity),
+                link: &link,
+                queues: &queues,
+            },
+        );
         let young = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.young());
         let mut leeway = Leeway::default();
         match isolator.as_mut().filter(|_| interface.has_queues()) {
