@@ -96,26 +96,26 @@ impl Scheduler {
                 if !qdisc::has_filters(netlink, link.index, HTB)? {
                     changes.push(tree.filter(filter));
                 }
-                apply(netlink, changes)?;
+                apply(netlink, link, changes)?;
             }
             (None, Some(filter)) => {
                 let quanta = [QueueNumber::REALTIME, QueueNumber::QUICK, QueueNumber::SHARED];
                 let quanta = quanta.map(|number| (number, shaper.max_frame_bytes)).into();
                 let tree =
                     Tree { device: link.index, shaper, is_paced: shaper.shaping.rate < PACED.0, quanta };
-                match apply(netlink, tree.creation(filter)) {
+                match apply(netlink, link, tree.creation(filter)) {
                     Ok(()) => self.tree = Some(tree),
                     Err(error) => {
                         self.trouble = Some(format!(
                             "hosts share one queue ({error}); try `modprobe -a sch_htb cls_bpf`, and attach again"
                         ));
-                        apply(netlink, plain())?;
+                        apply(netlink, link, plain())?;
                     }
                 }
             }
             // Removing it loses what waits, so that is done at a moment when nothing does.
             (_, None) if child.is_none_or(|child| child.stats.backlog_packets == 0) => {
-                apply(netlink, plain())?;
+                apply(netlink, link, plain())?;
                 self.tree = None;
             }
             (_, None) => {}
@@ -128,11 +128,12 @@ impl Scheduler {
     pub fn serve(
         &mut self,
         netlink: &mut Netlink,
+        link: &Link,
         weights: &BTreeMap<QueueNumber, Option<f64>>,
     ) -> Result<()> {
         let Some(tree) = &mut self.tree else { return Ok(()) };
         let changes = tree.serve(weights);
-        apply(netlink, changes).context("cannot give the hosts their queues")
+        apply(netlink, link, changes).context("cannot give the hosts their queues")
     }
 
     /// Has the next `fit` set the rate again.
@@ -254,8 +255,15 @@ impl Tree {
     }
 }
 
-fn apply(netlink: &mut Netlink, changes: Vec<Change>) -> io::Result<()> {
-    changes.chunks(CHANGES_AT_ONCE).try_for_each(|some| netlink.change_all(some.to_vec()))
+fn apply(netlink: &mut Netlink, link: &Link, changes: Vec<Change>) -> Result<()> {
+    let send = |netlink: &mut Netlink| {
+        Ok(changes.chunks(CHANGES_AT_ONCE).try_for_each(|some| netlink.change_all(some.to_vec()))?)
+    };
+    if changes.iter().any(|(change, _)| matches!(change, RouteNetlinkMessage::NewQueueDiscipline(_))) {
+        link.keeping_queue_length(netlink, send)
+    } else {
+        send(netlink)
+    }
 }
 
 fn request(device: u32, parent: Handle, handle: Handle, kind: &str, options: Vec<u8>) -> TcMessage {

@@ -247,7 +247,7 @@ impl Interface {
 
     /// See `Scheduler::serve`.
     pub fn serve(&mut self, weights: &BTreeMap<QueueNumber, Option<f64>>) -> Result<()> {
-        self.scheduler.serve(&mut self.netlink, weights)
+        self.scheduler.serve(&mut self.netlink, &self.site.0, weights)
     }
 
     pub fn sample_queues(&mut self) -> Result<BTreeMap<QueueNumber, Stats>> {
