@@ -43,7 +43,7 @@ pub fn between_hosts(capacity: Rate, claims: &[Claim]) -> Vec<Rate> {
     let even = capacity.0 / claims.iter().map(|claim| claim.weight).sum::<f64>();
     let share = |claim: &Claim| {
         let (joins, brings) = if is_hungry(&claim) { (0.0, 0.0) } else { (claim.weight, take(claim, high)) };
-        Rate(claim.weight * ((for_hungry + brings) / (hungry + joins)).max(even / 10.0))
+        Rate((claim.weight * ((for_hungry + brings) / (hungry + joins)).max(even / 10.0)).min(capacity.0))
     };
     claims.iter().map(share).collect()
 }
