@@ -17,6 +17,8 @@ const MORE: f64 = 1.1;
 const NEWS: f64 = 0.97;
 /// What the line carries without a queue is taken over this long.
 const CALM: Seconds = Seconds(0.8);
+/// Readings of the delay come late, so they tell the rate only while they move by less than this share of the time.
+const STEADY: f64 = 0.05;
 /// The share of the capacity that is suggested.
 const SAFE: f64 = 0.95;
 
@@ -50,7 +52,8 @@ impl Stretch {
         (self.elapsed.0, self.bits) = (self.elapsed.0 + seen.elapsed.0, self.bits + seen.bits);
         (self.elapsed >= length)
             .then(|| std::mem::take(self))
-            .map(|whole| Rate(whole.bits / (whole.elapsed.0 + growth).max(length.0 / 2.0)))
+            .filter(|whole| growth.abs() <= STEADY * whole.elapsed.0)
+            .map(|whole| Rate(whole.bits / (whole.elapsed.0 + growth)))
     }
 }
 
