@@ -102,7 +102,7 @@ fn a_fixed_rate_that_is_too_high_gets_a_warning_and_a_slow_server_none() {
     let flows = |more: &str| format!("{{ count = 4, rtt = '30ms', cc = 'cubic', ecn = false, {more} }}");
     let line = |shape: f64, groups: &[&str]| {
         format!(
-            "duration = '14s'\nmodem = {{ up = '2mbit', down = '6mbit', shape = {shape} }}\nflows = [{}]{}",
+            "duration = '20s'\nmodem = {{ up = '2mbit', down = '6mbit', shape = {shape} }}\nflows = [{}]{}",
             groups.iter().map(|more| flows(more)).collect::<Vec<String>>().join(", "),
             support::experiment::DEFAULT
         )
