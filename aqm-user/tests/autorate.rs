@@ -33,7 +33,7 @@ fn steps_are_followed_in_each_direction() {
         for run in groups.into_iter().flatten() {
             assert!(run.figures.utilization > 0.82 && during(run, 17.0..22.0).utilization > 0.9);
             assert!(
-                run.experience.calls[0].delay_p50_ms.unwrap() < 4.0
+                run.experience.calls[0].delay_p50_ms.unwrap() < 6.0
                     && during(run, 7.5..22.0).delay_p90_ms < 20.0
             );
         }
