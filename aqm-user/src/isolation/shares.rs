@@ -26,26 +26,32 @@ pub fn between_hosts(capacity: Rate, claims: &[Claim]) -> Vec<Rate> {
         if appetite(claim) > share { share } else { claim.offered.0 }.max(claim.granted.0)
     };
     // The level of the others falls a little when one of them starts to want more. This leaves that out.
-    let (mut low, mut high) = (0.0, capacity.0 / claims.iter().map(|claim| claim.weight).fold(1.0, f64::min));
-    for _ in 0..20 {
-        let middle = f64::midpoint(low, high);
-        *if claims.iter().map(|claim| take(claim, middle)).sum::<f64>() > capacity.0 {
-            &mut high
-        } else {
-            &mut low
-        } = middle;
-    }
+    let high = weighted_level(capacity, claims, take);
     let is_hungry =
         |claim: &&Claim| appetite(claim) > high * claim.weight && claim.granted.0 < high * claim.weight;
     let hungry: f64 = claims.iter().filter(is_hungry).map(|claim| claim.weight).sum();
     let for_hungry = capacity.0
         - claims.iter().filter(|claim| !is_hungry(claim)).map(|claim| take(claim, high)).sum::<f64>();
     let even = capacity.0 / claims.iter().map(|claim| claim.weight).sum::<f64>();
+    // Nobody gets less than if all wanted more.
+    let least = weighted_level(capacity, claims, |claim, level| (level * claim.weight).max(claim.granted.0))
+        .max(even / 10.0);
     let share = |claim: &Claim| {
         let (joins, brings) = if is_hungry(&claim) { (0.0, 0.0) } else { (claim.weight, take(claim, high)) };
-        Rate((claim.weight * ((for_hungry + brings) / (hungry + joins)).max(even / 10.0)).min(capacity.0))
+        Rate((claim.weight * ((for_hungry + brings) / (hungry + joins)).max(least)).min(capacity.0))
     };
     claims.iter().map(share).collect()
+}
+
+/// The rate for each unit of weight at which what the hosts `take` fills the link.
+fn weighted_level(capacity: Rate, claims: &[Claim], take: impl Fn(&Claim, f64) -> f64) -> f64 {
+    let (mut low, mut high) = (0.0, capacity.0 / claims.iter().map(|claim| claim.weight).fold(1.0, f64::min));
+    for _ in 0..20 {
+        let middle = f64::midpoint(low, high);
+        let is_too_much = claims.iter().map(|claim| take(claim, middle)).sum::<f64>() > capacity.0;
+        *if is_too_much { &mut high } else { &mut low } = middle;
+    }
+    high
 }
 
 /// The share of each of these flows.
