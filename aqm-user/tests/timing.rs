@@ -141,9 +141,11 @@ fn a_bloated_modem_shows_in_calls_pages_and_shares() {
     experiments([source], |[runs]| {
         let (loaded, idle) = (&runs[0].experience, &runs[1].experience);
         let [up, down] = [0, 1].map(|call| loaded.calls[call].delay_p50_ms.unwrap());
-        assert!(up < 3.0 && (120.0..230.0).contains(&down), "{loaded:?}");
-        // A full packet takes 33 cells for 1448 bytes, and the call takes 7 cells 50 times a second.
-        assert!((loaded.goodput_down - 1448.0 / 1749.0 * (1.0 - 0.074)).abs() < 0.02, "{loaded:?}");
+        // The call itself takes 3 ms on the upload.
+        assert!(up < 4.0 && (120.0..230.0).contains(&down), "{loaded:?}");
+        // A full packet takes 33 cells for 1448 bytes, and the call takes 7 cells 50 times a second. A buffer of
+        // data, 0.04 of what the window carries, may wait for a lost packet at either end.
+        assert!((loaded.goodput_down - 1448.0 / 1749.0 * (1.0 - 0.074)).abs() < 0.04, "{loaded:?}");
         // A handshake and one flight, which takes 20 ms to send.
         assert!(
             (110.0..125.0).contains(&idle.pages[0].time_p50_ms.unwrap()) && idle.calls[0].loss == 0.0,
