@@ -28,7 +28,7 @@ const BACKGROUND_WEIGHT: f64 = 0.07;
 /// The parts of its share that a host may send ahead of its queue: real-time flows, quick ones, each of the
 /// two kinds of young ones, and all together. Each keeps `LEAST`, and so does the queue.
 const REALTIME: f64 = 0.82;
-const QUICK: f64 = 0.6;
+const QUICK: f64 = 0.75;
 const YOUNG: f64 = 0.2;
 const AHEAD: f64 = 0.92;
 const LEAST: f64 = 0.04;

@@ -11,6 +11,8 @@ const HEAVY_QUICK_BELOW: f64 = 0.25;
 const HEAVY_AT_LEAST: Seconds = Seconds(2.0);
 /// It may grow by this much before the next scan.
 const HEADROOM: f64 = 1.5;
+/// Of the room that is left after that, flows of data get at most this part while there are ACKs.
+const OTHERS_BESIDE_ACKS: f64 = 0.25;
 
 fn deserves_it(flow: &Flow) -> bool {
     let bar = if flow.is_heavy() { HEAVY_QUICK_BELOW } else { QUICK_BELOW };
@@ -34,11 +36,25 @@ pub fn admit(flows: &mut [&mut Flow], room: Rate) -> Rate {
             flow.reclass(Class::Heavy);
         }
     }
-    let (taken, count) = (room.0 - left, flows.iter().filter(|flow| !flow.is_heavy()).count() as f64);
+    let taken = room.0 - left;
     let growth = (HEADROOM - 1.0).min(left / taken.max(1.0));
-    for flow in flows.iter_mut().filter(|flow| !flow.is_heavy()) {
-        let grown = (1.0 + growth) * flow.allowance.0 + (left - growth * taken) / count;
-        flow.allowance = Rate(if flow.is_acks() { grown } else { grown.min(flow.share.0) });
+    let mut spare = left - growth * taken;
+    let mut quick: Vec<&mut Flow> =
+        flows.iter_mut().map(|flow| &mut **flow).filter(|flow| !flow.is_heavy()).collect();
+    // ACKs get what the others may not use. Once they have fallen into a queue that never empties, they
+    // could not leave it without overtaking each other.
+    quick.sort_by_key(|flow| flow.is_acks());
+    let (count, acks) = (quick.len(), quick.iter().filter(|flow| flow.is_acks()).count());
+    let for_others = if acks == 0 { spare } else { OTHERS_BESIDE_ACKS * spare };
+    for (place, flow) in quick.into_iter().enumerate() {
+        let grown = (1.0 + growth) * flow.allowance.0;
+        let allowance = if flow.is_acks() {
+            grown + spare / (count - place) as f64
+        } else {
+            (grown + for_others / (count - acks) as f64).min(flow.share.0)
+        };
+        spare -= allowance - grown;
+        flow.allowance = Rate(allowance);
     }
     Rate(taken)
 }
