@@ -58,3 +58,20 @@ pub fn admit(flows: &mut [&mut Flow], room: Rate) -> Rate {
     }
     Rate(taken)
 }
+
+#[test]
+fn acks_have_room_to_grow_beside_any_number_of_thin_flows_and_all_stay_within_the_room() {
+    let (mut random, room) = (fastrand::Rng::with_seed(5), Rate(700e3));
+    for _ in 0..500 {
+        let thin = (0..random.usize(..40)).map(|_| Flow::steady(6, Rate(1e3), 1500.0));
+        let acks = (0..random.usize(1..5)).map(|_| Flow::steady(6, Rate(20e3), 66.0));
+        let mut flows: Vec<Flow> = thin.chain(acks).collect();
+        let share = Rate(10e3 + 200e3 * random.f64());
+        flows.iter_mut().for_each(|flow| flow.share = share);
+        admit(&mut flows.iter_mut().collect::<Vec<&mut Flow>>(), room);
+        let allowed = |is_acks: bool| -> f64 {
+            flows.iter().filter(|flow| flow.is_acks() == is_acks).map(|flow| flow.allowance.0).sum()
+        };
+        assert!(allowed(true) > 0.65 * room.0 && allowed(true) + allowed(false) < 1.001 * room.0);
+    }
+}
