@@ -15,6 +15,7 @@ use aqm_user::{
 use std::{
     fs,
     io::{BufRead, BufReader},
+    net::{Ipv4Addr, UdpSocket},
     process::Stdio,
     time::Instant,
 };
@@ -28,9 +29,14 @@ fn mebibytes(pid: u32, field: &str) -> f64 {
 }
 
 pub fn cost() {
-    for (label, flows, other_qdiscs) in
-        [("idle", 0, 0), ("10 flows", 10, 0), ("10,000 flows", 10_000, 0), ("1,000 other qdiscs", 10, 1000)]
-    {
+    for (label, flows, hosts, other_qdiscs) in [
+        ("8 busy hosts", 8, 8, 0),
+        ("256 busy hosts", 256, 256, 0),
+        ("idle", 0, 1, 0),
+        ("10 flows", 10, 1, 0),
+        ("10,000 flows", 10_000, 1, 0),
+        ("1,000 other qdiscs", 10, 1, 1000),
+    ] {
         let rig = Rig::new();
         rig.tc("qdisc add dev lo root handle 1: htb");
         let leaf = |minor: u32| {
@@ -42,20 +48,21 @@ pub fn cost() {
             rig.tc(&(1..=other_qdiscs).map(leaf).collect::<String>());
         }
         let running = rig.attach("eth0 --rate 50mbit");
-        let (pid, socket) = (
-            running.process.0.id(),
-            rig.near.within(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?)).unwrap(),
-        );
+        rig.ip("address add 198.19.0.1/16 dev lo");
+        let bind =
+            |host: u32| UdpSocket::bind((Ipv4Addr::from(u32::from(Ipv4Addr::new(198, 19, 1, 1)) + host), 0));
+        let sockets: Vec<UdpSocket> =
+            rig.near.within(|| Ok((0..hosts).map(bind).collect::<Result<_, _>>()?)).unwrap();
+        let pid = running.process.0.id();
         // A little more than the link takes, spread over as many ports as there are flows.
         let mut ports = (1..=flows).cycle();
         let mut load = |seconds: f64| {
             let (start, mut sent) = (Instant::now(), 0.0);
             while start.elapsed().as_secs_f64() < seconds {
                 let due = 6500.0 * start.elapsed().as_secs_f64() - sent;
-                ports
-                    .by_ref()
-                    .take(due as usize)
-                    .for_each(|port: u16| drop(socket.send_to(&[0; 958], (FAR, port))));
+                ports.by_ref().take(due as usize).for_each(|port: u16| {
+                    drop(sockets[usize::from(port) % sockets.len()].send_to(&[0; 958], (FAR, port)))
+                });
                 sent += due.floor();
                 sleep(0.002);
             }
