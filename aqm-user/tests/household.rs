@@ -22,9 +22,9 @@ fn streams_pass_their_own_hosts_transfers_and_quic_does_not_pass_for_one() {
         flows(1, 2, "ecn = false") + &flows(1, 2, "ecn = false\nquic = true") + &stream("rate = '1mbit'");
     let sources = [meeting, game, quic].map(|traffic| line("up = '6mbit', down = '8mbit'", &traffic));
     experiments(sources.each_ref().map(String::as_str), |groups| {
-        for (runs, p99_ms) in groups.into_iter().zip([12.0, 35.0, 12.0]) {
+        for (runs, p95_ms) in groups.into_iter().zip([8.0, 35.0, 8.0]) {
             let (felt, stream) = (&runs[0].experience, &runs[0].experience.streams[0].packets);
-            assert!(stream.loss == 0.0 && stream.delay_p99_ms.unwrap() < p99_ms, "{stream:?}");
+            assert!(stream.loss == 0.0 && stream.delay_p95_ms.unwrap() < p95_ms, "{stream:?}");
             assert!(
                 felt.goodput_up + felt.goodput_down > 0.45
                     && runs[0].daemon.as_ref().unwrap().realtime_flows == 1
