@@ -21,6 +21,8 @@ const CALM: Seconds = Seconds(0.8);
 const STEADY: f64 = 0.05;
 /// The share of the capacity that is suggested.
 const SAFE: f64 = 0.95;
+/// Uploads are counted before the modem, with those that it drops, and were seen to read a tenth too high.
+const SAFE_UPLOAD: f64 = 0.89;
 
 /// What the line carried in some time, and the modem's delay at its end.
 #[derive(Clone, Copy, Debug)]
@@ -105,7 +107,8 @@ impl Overrate {
     /// The rate to try, if the one in force is too high.
     pub fn suggestion(&self) -> Option<Rate> {
         let three_digits = |bits: f64| format!("{bits:.2e}").parse().unwrap_or(bits);
-        self.capacity.map(|capacity| Rate(three_digits(SAFE * capacity.0)))
+        let safe = if self.is_download { SAFE } else { SAFE_UPLOAD };
+        self.capacity.map(|capacity| Rate(three_digits(safe * capacity.0)))
     }
 }
 
