@@ -190,11 +190,22 @@ fn the_loaded_program_tells_flows_apart_inside_tunnels_and_keeps_fragments_with_
 }
 
 #[test]
+fn each_of_300_flows_has_a_slot_whatever_its_port() {
+    let mut random = fastrand::Rng::with_seed(7);
+    for _ in 0..40 {
+        let (mut model, ports) = (Model::new(), random.choose_multiple(1..=u16::MAX, 300));
+        ports.into_iter().for_each(|port| _ = model.offer(0.0, port, 100));
+        assert_eq!(model.shared.flows.0.iter().filter(|slot| slot.owner.get() != 0).count(), 300);
+    }
+}
+
+#[test]
 fn each_of_300_hosts_is_served_and_256_have_a_queue() {
     let rig = Rig::new();
     rig.ip("address add 198.19.0.1/16 dev lo");
+    // With the same ports each time, the flows fall into the same slots.
     let bind = |host: u16| {
-        UdpSocket::bind((std::net::Ipv4Addr::new(198, 19, 1 + (host / 200) as u8, 1 + (host % 200) as u8), 0))
+        UdpSocket::bind((std::net::Ipv4Addr::new(198, 19, 1 + (host / 200) as u8, 1 + (host % 200) as u8), 7))
     };
     let sockets: Vec<UdpSocket> =
         rig.near.within(|| Ok((0..300).map(bind).collect::<Result<_, _>>()?)).unwrap();

@@ -16,8 +16,9 @@ use bytemuck::Zeroable;
 /// A power of two, so that a mask shows the verifier that a number is in range.
 pub const FLOW_SLOTS: usize = 2048;
 /// A flow may sit in any of the `WAYS` slots of the set that its hash names. The last few slots are in none.
-const WAYS: u32 = 4;
-pub(crate) const SETS: u32 = 510;
+/// With four, one table in six would have no room for one of 300 flows.
+const WAYS: u32 = 8;
+const SETS: u32 = 255;
 /// Another flow may take a slot after this much silence, or sooner if the daemon has not judged its flow.
 const PATIENCE: u64 = Ticks::PER_SECOND;
 const NEW_PATIENCE: u64 = Ticks::PER_SECOND / 4;
