@@ -16,6 +16,12 @@ pub trait HookFrame: Frame {
     const PASS: i32;
     const DROP: i32;
 
+    /// The firewall's.
+    #[inline(always)]
+    fn mark(&self) -> u32 {
+        0
+    }
+
     /// Copies the first `length` bytes, of which there must be some, to `place`.
     fn copy_head(&self, place: &mut [u8], length: u32) -> bool;
 
@@ -134,6 +140,11 @@ impl HookFrame for SocketBuffer {
     /// This is also `TCX_NEXT`: programs after ours see every packet that we let through.
     const PASS: i32 = TC_ACT_UNSPEC;
     const DROP: i32 = TC_ACT_SHOT;
+
+    #[inline(always)]
+    fn mark(&self) -> u32 {
+        self.fields().mark
+    }
 
     #[inline(always)]
     fn copy_head(&self, place: &mut [u8], length: u32) -> bool {

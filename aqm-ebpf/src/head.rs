@@ -28,6 +28,7 @@ pub struct Head {
     kept_hash: u32,
     /// Zero if there is none.
     pub socket_rtt: u32,
+    pub mark: u32,
     /// The functions' arguments and results.
     pub outcome: Outcome,
     pub summary: Summary,

@@ -93,7 +93,7 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
         return F::PASS;
     }
     let Some(copy) = Copied::of(&frame) else { return F::PASS };
-    copy.with(|head| head.outcome = outcome);
+    copy.with(|head| (head.outcome, head.mark) = (outcome, frame.mark()));
     copy.with(|head| head.socket_rtt = frame.socket_rtt().unwrap_or(0));
     if let offset @ 0.. = aqm_finish(now.0) {
         frame.write(offset as usize, copy.with(|head| head.marked_header));
@@ -127,6 +127,7 @@ extern "C" fn aqm_finish(now: u64) -> i32 {
     }
     let account = shared.flows.at(outcome.account);
     if account.wants_name() {
+        shared.marks.note(outcome.account, copy.with(|head| head.mark));
         account.note_name(frame, &headers);
     }
     copy.with(|head| head.headers = headers);

@@ -104,10 +104,9 @@ pub(crate) fn sort(
         Standing::BelowShare
     } else if debt < BURST + 2 * price {
         flow.paid_until.set(now.0 + debt + price);
-        return (
-            Standing::Light,
-            if terms.is(Class::Realtime) { QueueNumber::REALTIME } else { QueueNumber::QUICK },
-        );
+        // TCP is never reordered, which a promotion to the first queue could do.
+        let is_first = terms.is(Class::Realtime) && !packet.is_tcp();
+        return (Standing::Light, if is_first { QueueNumber::REALTIME } else { QueueNumber::QUICK });
     } else {
         // For good, or it would overtake itself each time that it has paid a little.
         flow.terms.replace_if(terms.0, terms.with_class(Class::Heavy).0);

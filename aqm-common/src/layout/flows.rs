@@ -240,3 +240,15 @@ impl SlotNumber {
         Self(self.0 ^ zero as u16)
     }
 }
+
+/// The firewall mark of each slot's flow, as it was when its name was noted.
+#[repr(C)]
+#[derive(Zeroable)]
+pub struct Marks(pub [Word; FLOW_SLOTS]);
+
+impl Marks {
+    #[inline(always)]
+    pub fn note(&self, number: SlotNumber, mark: u32) {
+        self.0[usize::from(number.0) % FLOW_SLOTS].set(mark.into());
+    }
+}

@@ -5,7 +5,7 @@ pub use crate::plan::ring::PlanRing;
 
 use super::{
     echoes::Echoes,
-    flows::FlowTable,
+    flows::{FlowTable, Marks},
     hosts::{Budget, Hosts},
     trace::TraceGate,
 };
@@ -36,4 +36,5 @@ pub struct Shared {
     pub(crate) fragments: Fragments,
     pub hosts: Hosts,
     pub echoes: Echoes,
+    pub marks: Marks,
 }
