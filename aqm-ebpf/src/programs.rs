@@ -74,6 +74,9 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
         return F::PASS;
     };
+    if shared.acks.wants(frame.bytes(), now) && Copied::of(&frame).is_some() && aqm_thin(now.0) != 0 {
+        return F::DROP;
+    }
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
     // SAFETY: the helper has no preconditions.
@@ -100,6 +103,15 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     }
     aqm_log(now.0);
     if copy.with(|head| head.outcome.verdict) == Verdict::Drop { F::DROP } else { F::PASS }
+}
+
+/// Not zero if the copied head is that of an ACK that can be spared.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_thin(now: u64) -> i32 {
+    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
+    let headers = Headers::of_flow(&copy, shared.plans.current().0.flags);
+    shared.acks.is_redundant(&copy, &headers.blurred(shared.zero.get() as u32), Ticks(now)).into()
 }
 
 /// Sums up the copied head.

@@ -69,7 +69,7 @@ impl Toolchain {
         let mut flags: Vec<String> = [
             "--cfg=bpf_target_arch=\"x86_64\"",
             "-Clink-arg=--btf",
-            "-Clink-arg=--export=aqm_log,aqm_parse_ip,aqm_summarise,aqm_finish",
+            "-Clink-arg=--export=aqm_log,aqm_parse_ip,aqm_summarise,aqm_finish,aqm_thin",
             "-Ctarget-cpu=v3",
         ]
         .map(Into::into)

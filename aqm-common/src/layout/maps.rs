@@ -4,6 +4,7 @@ pub use super::counters::{Counters, Tally};
 pub use crate::plan::ring::PlanRing;
 
 use super::{
+    acks::AckFilter,
     echoes::Echoes,
     flows::{FlowTable, Marks},
     hosts::{Budget, Hosts},
@@ -37,4 +38,5 @@ pub struct Shared {
     pub hosts: Hosts,
     pub echoes: Echoes,
     pub marks: Marks,
+    pub acks: AckFilter,
 }

@@ -1,5 +1,6 @@
 //! What lies in the maps.
 
+mod acks;
 mod counters;
 pub mod echoes;
 pub mod flows;
