@@ -4,6 +4,7 @@ use crate::{
     bad_usage,
     error::choices,
     kernel::Hook,
+    rules::{Entry, Rulebook, Section},
     text,
     tuning::{Tuning, parse_flags},
 };
@@ -13,8 +14,14 @@ use std::{
     collections::BTreeMap,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    sync::Arc,
 };
-use toml::{Spanned, Value};
+use toml::{
+    Spanned, Value,
+    de::{DeTable, DeValue},
+};
+
+const SECTIONS: [&str; 2] = ["group", "rule"];
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct Options {
@@ -38,6 +45,9 @@ pub struct Options {
     pub clsact: bool,
     #[command(flatten)]
     pub tuning: Tuning,
+    /// Only a file has groups and rules.
+    #[arg(skip)]
+    pub rulebook: Arc<Rulebook>,
 }
 
 impl Options {
@@ -57,6 +67,7 @@ impl Options {
             wait: newer.wait || self.wait,
             clsact: newer.clsact || self.clsact,
             tuning: self.tuning.overlaid(&newer.tuning),
+            rulebook: self.rulebook.clone(),
         }
     }
 
@@ -67,13 +78,14 @@ impl Options {
             Err(error) => bad_usage!("{}", error.to_string().trim_end()),
         };
         let command = Self::augment_args(clap::Command::new(""));
-        let mut options = Self::default();
+        let rulebook = Rulebook::read(&sections(source, "group")?, &sections(source, "rule")?)?;
+        let mut options = Self { rulebook: rulebook.into(), ..Self::default() };
         // The map is sorted, so `scheme` is known by the time that `set` is checked against it.
-        for (key, value) in &table {
+        for (key, value) in table.iter().filter(|(key, _)| !SECTIONS.contains(&key.get_ref().as_str())) {
             let line = text::line_of(source, key.span().start);
             let name = key.get_ref().replace('_', "-");
             let Some(flag) = command.get_arguments().find(|flag| flag.get_long() == Some(&name)) else {
-                let valid = command.get_arguments().filter_map(clap::Arg::get_long);
+                let valid = command.get_arguments().filter_map(clap::Arg::get_long).chain(SECTIONS);
                 bad_usage!("line {line}: unknown key `{}`; {}", key.get_ref(), choices(&name, valid));
             };
             let flags: Vec<String> = match value {
@@ -97,6 +109,37 @@ impl Options {
             options.tuning.law().with_context(|| format!("line {line}"))?;
         }
         Ok(options)
+    }
+}
+
+/// The tables `[[kind]]`. A value that is no string is taken as it is written.
+fn sections(source: &str, kind: &str) -> Result<Vec<Section>> {
+    let ends: Vec<usize> = source.match_indices('\n').map(|(offset, _)| offset).collect();
+    let line = |span: std::ops::Range<usize>| 1 + ends.partition_point(|end| *end < span.start);
+    let text = |value: &Spanned<DeValue<'_>>| {
+        (
+            line(value.span()),
+            value.get_ref().as_str().or(source.get(value.span())).unwrap_or_default().to_owned(),
+        )
+    };
+    let section = |item: &Spanned<DeValue<'_>>| {
+        let entries = item.get_ref().as_table()?.iter().map(|(key, value)| Entry {
+            line: line(key.span()),
+            key: key.get_ref().to_string(),
+            values: value
+                .get_ref()
+                .as_array()
+                .map_or_else(|| vec![text(value)], |list| list.iter().map(text).collect()),
+        });
+        Some(Section { line: line(item.span()), entries: entries.collect() })
+    };
+    let table = DeTable::parse(source)?;
+    let Some((key, list)) = table.get_ref().get_key_value(kind) else { return Ok(Vec::new()) };
+    match list.get_ref().as_array().and_then(|list| list.iter().map(section).collect()) {
+        Some(sections) => Ok(sections),
+        None => {
+            bad_usage!("line {}: write `[[{kind}]]`, with two brackets, above each {kind}", line(key.span()))
+        }
     }
 }
 

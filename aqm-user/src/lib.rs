@@ -29,6 +29,7 @@ pub mod lab;
 pub mod laws;
 pub mod plot;
 mod released;
+mod rules;
 mod spelling;
 pub mod text;
 pub mod trace_file;

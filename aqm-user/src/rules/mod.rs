@@ -1,0 +1,158 @@
+//! The operator's groups and rules, and what they say of a flow. Only the daemon looks at them, once for
+//! each flow, so their number costs a packet nothing.
+
+mod hidden;
+mod read;
+#[cfg(test)]
+mod tests;
+mod values;
+
+pub use read::{Entry, Section};
+pub use values::{Mac, Priority};
+
+use crate::units::Rate;
+use ipnet::IpNet;
+use std::{net::IpAddr, ops::RangeInclusive, sync::Arc};
+use values::{Mark, Member};
+
+/// LE and CS1.
+const BACKGROUND_DSCPS: [u8; 2] = [1, 8];
+/// Those of the voice and video tins of CAKE's `diffserv4`.
+const REALTIME_DSCPS: [u8; 18] = [4, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34, 36, 38, 40, 44, 46, 48, 56];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rulebook {
+    pub(crate) groups: Vec<Arc<Group>>,
+    pub(crate) rules: Vec<Rule>,
+}
+
+/// Hosts that count as one.
+#[derive(Debug, PartialEq)]
+pub struct Group {
+    pub name: Arc<str>,
+    members: Vec<Member>,
+    /// Against 1 for any other host.
+    pub weight: f64,
+    /// For uploads, then downloads.
+    pub caps: [Option<Rate>; 2],
+}
+
+/// An empty list holds for any flow.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rule {
+    pub line: usize,
+    pub class: Priority,
+    hosts: Vec<Member>,
+    groups: Vec<Arc<str>>,
+    remotes: Vec<IpNet>,
+    protocols: Vec<u8>,
+    ports: Vec<RangeInclusive<u16>>,
+    dscps: Vec<u8>,
+    marks: Vec<Mark>,
+}
+
+/// A machine in the LAN, as one of its addresses shows it.
+#[derive(Clone, Copy)]
+pub struct Machine<'a> {
+    pub address: IpAddr,
+    pub mac: Option<Mac>,
+    /// The addresses that have the same MAC.
+    pub siblings: &'a [IpAddr],
+}
+
+/// What a connection's uploads carry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Labels {
+    pub dscp: u8,
+    pub mark: u32,
+}
+
+/// All that a rule can ask of a flow. It is the same for both directions.
+pub struct Connection<'a> {
+    pub machine: Machine<'a>,
+    pub group: Option<&'a Arc<str>>,
+    pub remote: IpAddr,
+    pub protocol: u8,
+    pub ports: [u16; 2],
+    pub labels: Labels,
+}
+
+/// What gives a flow its class, in place of its behaviour.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ruling {
+    Rule { index: usize, line: usize, class: Priority },
+    Dscp(u8, Priority),
+}
+
+impl Ruling {
+    pub fn class(self) -> Priority {
+        match self {
+            Self::Rule { class, .. } | Self::Dscp(_, class) => class,
+        }
+    }
+}
+
+impl Member {
+    /// How closely it names the machine, if at all: its address, its MAC, a prefix, or another of its addresses.
+    fn closeness(&self, machine: Machine<'_>) -> Option<(u8, u8)> {
+        match self {
+            Self::Prefix(prefix) => {
+                let (length, is_one) = (prefix.prefix_len(), prefix.prefix_len() == prefix.max_prefix_len());
+                if prefix.contains(&machine.address) {
+                    Some((if is_one { 4 } else { 1 }, length))
+                } else {
+                    let is_sibling = machine.siblings.iter().any(|sibling| prefix.contains(sibling));
+                    is_sibling.then_some((if is_one { 2 } else { 0 }, length))
+                }
+            }
+            Self::Mac(mac) => (machine.mac == Some(*mac)).then_some((3, 0)),
+            Self::Group(_) => None,
+        }
+    }
+}
+
+impl Rule {
+    fn matches(&self, flow: &Connection<'_>) -> bool {
+        fn holds<T>(values: &[T], is_it: impl Fn(&T) -> bool) -> bool {
+            values.is_empty() || values.iter().any(is_it)
+        }
+        holds(&self.protocols, |protocol| *protocol == flow.protocol)
+            && holds(&self.ports, |range| flow.ports.iter().any(|port| range.contains(port)))
+            && holds(&self.dscps, |dscp| *dscp == flow.labels.dscp)
+            && holds(&self.marks, |mark| flow.labels.mark & mark.mask == mark.value)
+            && holds(&self.remotes, |prefix| prefix.contains(&flow.remote))
+            && holds(&self.groups, |name| Some(name) == flow.group)
+            && holds(&self.hosts, |host| match host {
+                Member::Group(name) => Some(name) == flow.group,
+                other => other.closeness(flow.machine).is_some(),
+            })
+    }
+
+    pub fn asks_for_labels(&self) -> bool {
+        !self.dscps.is_empty() || !self.marks.is_empty()
+    }
+}
+
+impl Rulebook {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.groups.is_empty() && self.rules.is_empty()
+    }
+
+    /// The group that names the machine most closely.
+    pub(crate) fn group_of(&self, machine: Machine<'_>) -> Option<&Arc<Group>> {
+        let members =
+            self.groups.iter().flat_map(|group| group.members.iter().map(move |member| (group, member)));
+        let naming = members.filter_map(|(group, member)| Some((group, member.closeness(machine)?)));
+        naming.max_by_key(|(_, closeness)| *closeness).map(|(group, _)| group)
+    }
+
+    /// The first rule that matches, or else the DSCP.
+    pub(crate) fn ruling(&self, flow: &Connection<'_>) -> Option<Ruling> {
+        let dscp = flow.labels.dscp;
+        match self.rules.iter().enumerate().find(|(_, rule)| rule.matches(flow)) {
+            Some((index, rule)) => Some(Ruling::Rule { index, line: rule.line, class: rule.class }),
+            None if REALTIME_DSCPS.contains(&dscp) => Some(Ruling::Dscp(dscp, Priority::Realtime)),
+            None => BACKGROUND_DSCPS.contains(&dscp).then_some(Ruling::Dscp(dscp, Priority::Background)),
+        }
+    }
+}
