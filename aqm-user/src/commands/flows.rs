@@ -44,7 +44,7 @@ fn percent(share: f64) -> String {
 }
 
 impl Listing {
-    pub fn add(&mut self, hook: Hook, Usage { hosts, flows }: Usage) {
+    pub fn add(&mut self, hook: Hook, Usage { hosts, flows, .. }: Usage) {
         let direction = hook.towards();
         self.hosts.extend(hosts.into_iter().map(|usage| OnHook { hook, direction, usage }));
         self.flows.extend(flows.into_iter().map(|usage| OnHook { hook, direction, usage }));
@@ -54,7 +54,7 @@ impl Listing {
 
     pub fn host_table(&self, most: usize) -> Table {
         let row = |OnHook { direction, usage, .. }: &OnHook<HostUsage>| {
-            let HostUsage { host, flows, rate_bps, share, marked, dropped, policed } = usage;
+            let HostUsage { host, flows, rate_bps, share, marked, dropped, policed, .. } = usage;
             let state = if *policed { "policed" } else { "" }.into();
             let name = format!("{host} ({flows} flows)");
             vec![

@@ -2,7 +2,10 @@
 
 use super::output;
 use crate::{
-    daemon::{client::Daemon, protocol::Status},
+    daemon::{
+        client::Daemon,
+        protocol::{RuleMatches, Status},
+    },
     kernel::{
         Hook, leftovers,
         link::{InterfaceName, Link},
@@ -13,6 +16,8 @@ use crate::{
 };
 use anyhow::Result;
 use std::io::{self, Write};
+
+const SHOWN_RULES: usize = 12;
 
 pub fn show(
     out: &mut impl Write,
@@ -97,6 +102,13 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
             out,
             "  isolate   {isolate}, {lane}; {light_flows} light ({realtime_flows} real-time), {heavy_flows} heavy and {policed_flows} policed flows"
         )?;
+    }
+    let (matched, idle): (Vec<&RuleMatches>, Vec<_>) = status.rules.iter().partition(|rule| rule.flows > 0);
+    for RuleMatches { line, class, flows } in matched.iter().chain(&idle).take(SHOWN_RULES) {
+        writeln!(out, "  rule      line {line}, {}: has matched {flows} flows", class.name())?;
+    }
+    if let Some(more @ 1..) = status.rules.len().checked_sub(SHOWN_RULES) {
+        writeln!(out, "  rule      {more} more, which --json lists")?;
     }
     writeln!(out, "  traffic   {}", status.nominal_values())?;
     writeln!(

@@ -5,9 +5,11 @@ use crate::{
     config::Options,
     control::{Controller, Path, offline::ASSUMED_RATE},
     kernel::Hook,
-    tuning::{LineRate, Tuning},
+    rules::{Rule, Rulebook},
+    tuning::{Isolate, LineRate, Tuning},
 };
 use anyhow::Result;
+use std::sync::Arc;
 
 /// The job of one control loop.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,18 +19,26 @@ pub struct Assignment {
     pub wants_ifb: bool,
     /// With this direction's rate in `rate`.
     pub tuning: Tuning,
+    pub rulebook: Arc<Rulebook>,
 }
 
 impl Assignment {
     /// One for each direction that the options name.
     pub fn all(options: &Options) -> Result<Vec<Self>> {
-        let Options { hook, tuning, .. } = options;
+        let Options { hook, tuning, rulebook, .. } = options;
+        // Another scheme must not lift the caps.
+        let tuning = &Tuning {
+            isolate: tuning.isolate.or((!rulebook.is_empty()).then_some(Isolate::Hosts)),
+            ..tuning.clone()
+        };
+        let whole = Self {
+            hook: hook.unwrap_or_default(),
+            wants_ifb: false,
+            tuning: tuning.clone(),
+            rulebook: rulebook.clone(),
+        };
         if tuning.upload.is_none() && tuning.download.is_none() {
-            return Ok(vec![Self {
-                hook: hook.unwrap_or_default(),
-                wants_ifb: false,
-                tuning: tuning.clone(),
-            }]);
+            return Ok(vec![whole]);
         }
         if tuning.rate.is_some() {
             bad_usage!(
@@ -39,25 +49,31 @@ impl Assignment {
         if let (Some(hook), None) = (download_hook, tuning.download) {
             bad_usage!("--hook {hook} is for downloads; give --download too, or leave it out");
         }
-        let upload = tuning.upload.map(|rate| Self::upload(tuning, rate));
+        let upload = tuning.upload.map(|rate| whole.upload(rate));
         Ok(upload
             .into_iter()
-            .chain(tuning.download.map(|rate| Self::download(tuning, rate, download_hook)))
+            .chain(tuning.download.map(|rate| whole.download(rate, download_hook)))
             .collect())
     }
 
-    pub fn upload(tuning: &Tuning, rate: LineRate) -> Self {
-        Self { hook: Hook::Egress, wants_ifb: false, tuning: tuning.at_rate(rate) }
+    /// The uploads of a line that has these settings.
+    fn upload(&self, rate: LineRate) -> Self {
+        Self { hook: Hook::Egress, wants_ifb: false, tuning: self.tuning.at_rate(rate), ..self.clone() }
     }
 
     /// On a hook that the user has chosen, the queue is virtual.
-    pub fn download(tuning: &Tuning, rate: LineRate, hook: Option<Hook>) -> Self {
-        let tuning = Tuning { class: None, ..tuning.at_rate(rate) };
-        Self { hook: hook.unwrap_or(Hook::Ingress), wants_ifb: hook.is_none(), tuning }
+    fn download(&self, rate: LineRate, hook: Option<Hook>) -> Self {
+        let tuning = Tuning { class: None, ..self.tuning.at_rate(rate) };
+        Self { hook: hook.unwrap_or(Hook::Ingress), wants_ifb: hook.is_none(), tuning, ..self.clone() }
     }
 
     pub fn is_download(&self) -> bool {
         self.hook != Hook::Egress
+    }
+
+    /// The direction as users name it.
+    pub fn towards(&self) -> &'static str {
+        if self.is_download() { "down" } else { "up" }
     }
 
     /// What we take the link for until it is there.
@@ -86,6 +102,22 @@ pub fn check(options: &Options) -> Result<()> {
     assignments.iter().try_for_each(Assignment::check)
 }
 
+/// What is allowed in the groups and rules, and yet cannot be meant.
+pub fn doubts(options: &Options) -> Vec<String> {
+    let lacks_uploads = Assignment::all(options).is_ok_and(|all| all.iter().all(Assignment::is_download));
+    let unlabelled = options.rulebook.rules.iter().find(|rule| lacks_uploads && rule.asks_for_labels());
+    let unlabelled = unlabelled.map(|Rule { line, .. }| {
+        format!("the rule at line {line} asks for the DSCP or mark of uploads, which are not managed; give `upload` too")
+    });
+    options
+        .rulebook
+        .hidden_rules()
+        .take(20)
+        .chain(unlabelled)
+        .map(|doubt| format!("warning: {doubt}"))
+        .collect()
+}
+
 /// What `running` becomes under a `switch` that reached the direction on `hook`. Its `--rate` and
 /// `--class` are for that one, and so is the rest unless it is for the whole line.
 pub fn switched(running: &[Assignment], hook: Hook, change: &Tuning, is_for_line: bool) -> Vec<Assignment> {
@@ -94,14 +126,14 @@ pub fn switched(running: &[Assignment], hook: Hook, change: &Tuning, is_for_line
     let overlay = |old: &Assignment| {
         let tuning = old.tuning.overlaid(if old.hook == hook { &for_hook } else { &for_others });
         let rate = if old.is_download() { change.download } else { change.upload };
-        Assignment { tuning: rate.map_or_else(|| tuning.clone(), |rate| tuning.at_rate(rate)), ..*old }
+        Assignment { tuning: rate.map_or_else(|| tuning.clone(), |rate| tuning.at_rate(rate)), ..old.clone() }
     };
     let mut next: Vec<Assignment> = running.iter().map(overlay).collect();
     // A direction that is not managed yet starts with the other's settings.
     if let [only] = &next[..] {
         let added = match only.is_download() {
-            true => change.upload.map(|rate| Assignment::upload(&only.tuning, rate)),
-            false => change.download.map(|rate| Assignment::download(&only.tuning, rate, None)),
+            true => change.upload.map(|rate| only.upload(rate)),
+            false => change.download.map(|rate| only.download(rate, None)),
         };
         next.extend(added);
     }

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     config::Options,
+    isolation::UploadLabels,
     kernel::{Hook, link::InterfaceName, nftables, program::Program},
     tuning::Tuning,
 };
@@ -41,7 +42,7 @@ struct Direction {
 
 pub struct Line {
     pub name: InterfaceName,
-    /// As the daemon was started. Only the tuning changes later, and that is in the assignments.
+    /// As the daemon was started. Only the tuning and the rulebook change later, and those are in the assignments.
     pub options: Options,
     pub config: Option<PathBuf>,
     pub log: Sink,
@@ -49,6 +50,7 @@ pub struct Line {
     pub record: Option<Sink>,
     pub orders: mpsc::UnboundedSender<Order>,
     pub sources: watch::Sender<Sources>,
+    pub labels: UploadLabels,
     pub directions: Directions,
 }
 
@@ -116,8 +118,13 @@ impl Line {
         let tracer = Tracer::start(&mut program)?;
         let (delays, record) =
             (metrics::delay_histogram(), self.record.clone().filter(|_| self.directions.0.is_empty()));
-        let outputs =
-            Outputs { log: self.log.clone(), record, delays: delays.clone(), config: self.config.clone() };
+        let outputs = Outputs {
+            log: self.log.clone(),
+            record,
+            delays: delays.clone(),
+            config: self.config.clone(),
+            labels: self.labels.clone(),
+        };
         // Before the firewall is first read, so that no change is missed. A kernel without nftables has none.
         let changes = nftables::subscribe().ok();
         let (remote, ended) =
@@ -137,7 +144,7 @@ impl Line {
             tasks.spawn(async move { drop(following.await) });
         }
         if self.options.trace {
-            let printing = tracer.print_to(self.output.clone());
+            let printing = tracer.print_with(self.output.clone(), Some(remote.clone()));
             tasks.spawn(async move { drop(printing.await) });
         }
         self.directions.0.push(Direction {

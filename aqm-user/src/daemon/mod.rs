@@ -24,6 +24,7 @@ use anyhow::{Context, Result, bail};
 use api::metrics::{self, Sources};
 use assignment::Assignment;
 pub use assignment::check;
+pub(crate) use assignment::doubts;
 use interface::claim;
 use line::Line;
 use sd_notify::NotifyState;
@@ -40,6 +41,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
     check(&options)?;
     privileges::require(&privileges::DAEMON)?;
     let (log, _log_thread) = Sink::spawn(io::stderr(), |_| {});
+    doubts(&options).into_iter().for_each(|doubt| log.line(doubt));
     let (output, _output_thread) = Sink::spawn(io::stdout(), |_| {});
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
@@ -68,6 +70,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
             record,
             orders,
             sources,
+            labels: Default::default(),
             directions: Default::default(),
         };
         line.manage(assignments).await?;
@@ -114,10 +117,21 @@ fn recorder(path: &Path, log: &Sink) -> Result<(Sink, sink::SinkThread)> {
 
 async fn reload(line: &mut Line, flags: &Options, path: &Path) -> Result<String> {
     let options = flags.over_file(Some(path))?;
-    let applied = Options { tuning: options.tuning.clone(), ..line.options.clone() };
+    let applied = Options {
+        tuning: options.tuning.clone(),
+        rulebook: options.rulebook.clone(),
+        ..line.options.clone()
+    };
     line.manage(Assignment::all(&applied)?).await?;
-    crate::spelling::doubts_in_file(path).into_iter().for_each(|doubt| line.log.line(doubt));
-    let caveat = if applied == options { "" } else { "; settings other than the tuning need a restart" };
+    crate::spelling::doubts_in_file(path)
+        .into_iter()
+        .chain(doubts(&applied))
+        .for_each(|doubt| line.log.line(doubt));
+    let caveat = if applied == options {
+        ""
+    } else {
+        "; settings other than the tuning, groups and rules need a restart"
+    };
     Ok(format!("reloaded {}{caveat}", path.display()))
 }
 

@@ -1,11 +1,15 @@
 //! What the daemon remembers of one flow.
 
-use super::{Endpoints, LawState, YOUNG_BYTES, discipline::Record, realtime::Audition};
-use crate::units::{Rate, Seconds};
+use super::{Endpoints, LawState, YOUNG_BYTES, directory::Identity, discipline::Record, realtime::Audition};
+use crate::{
+    rules::{Labels, Ruling},
+    units::{Rate, Seconds},
+};
 use aqm_common::{
-    flows::{FlowName, FlowSlot, Statement},
+    flows::{FlowCounts, FlowName, FlowSlot, Statement},
     packet::TCP,
     plan::{Class, QueueNumber},
+    word::Word,
 };
 use std::net::IpAddr;
 
@@ -16,8 +20,6 @@ const LIGHT_SILENCE: Seconds = Seconds(1.0);
 const HEAVY_SILENCE: Seconds = Seconds(3.0);
 /// A sender can change its DSCP at any time.
 const NAME_LIFE: Seconds = Seconds(2.0);
-/// The DSCPs LE and CS1.
-const BACKGROUND: [u16; 2] = [1, 8];
 /// The mean size on the wire up to which the packets of TCP and QUIC are ACKs.
 const ACK_BYTES: f64 = 220.0;
 const RTP_SIGHTINGS: u8 = 3;
@@ -53,7 +55,12 @@ pub struct Flow {
     pub host: Option<IpAddr>,
     /// That of its host, or the one for the background.
     pub queue: QueueNumber,
-    pub is_marked_background: bool,
+    pub identity: Option<Identity>,
+    /// Its own.
+    pub labels: Labels,
+    pub ruling: Option<Ruling>,
+    /// The directory's edition and the labels, from which the identity and the ruling follow.
+    pub grounds: Option<(u64, Labels)>,
     pub is_quic: bool,
     is_unlike_rtp: bool,
     rtp_sightings: u8,
@@ -86,15 +93,15 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(owner: u64, name: &FlowName) -> Self {
+    pub fn new(owner: u64, name: &FlowName, mark: u32) -> Self {
         let mut flow = Self { owner, ..Self::default() };
-        flow.learn(name);
+        flow.learn(name, mark);
         flow
     }
 
-    fn learn(&mut self, name: &FlowName) {
+    fn learn(&mut self, name: &FlowName, mark: u32) {
         self.endpoints = Endpoints::from_wire(name.version, name.protocol as u8, &name.addresses, name.ports);
-        self.is_marked_background = BACKGROUND.contains(&name.dscp);
+        self.labels = Labels { dscp: name.dscp as u8, mark };
         // Random bytes look like RTP one time in four, so each packet that is read must.
         self.is_unlike_rtp |= !name.is_like_rtp();
         self.rtp_sightings = self.rtp_sightings.saturating_add(1);
@@ -119,7 +126,8 @@ impl Flow {
         Self { endpoints, offered, packet_bytes, is_unlike_rtp: true, ..Self::default() }
     }
 
-    pub fn follow(&mut self, slot: &FlowSlot, pace: &Pace) {
+    /// Returns what it has sent since the last call.
+    pub fn follow(&mut self, slot: &FlowSlot, mark: &Word, pace: &Pace) -> FlowCounts {
         let statement = slot.statement();
         let usage = statement.since(std::mem::replace(&mut self.statement, statement));
         let elapsed = pace.elapsed.0;
@@ -147,8 +155,9 @@ impl Flow {
         self.audition.count(usage.bytes, pace.elapsed);
         if let Some(name) = slot.name().filter(|_| self.awaits_name && !slot.wants_name()) {
             self.awaits_name = false;
-            self.learn(&name);
+            self.learn(&name, mark.get() as u32);
         }
+        usage
     }
 
     pub fn has_ended(&self) -> bool {

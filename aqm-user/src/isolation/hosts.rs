@@ -2,6 +2,7 @@
 
 use super::{
     LawState,
+    directory::{Identity, Owner},
     discipline::discipline,
     flow::Flow,
     quick, realtime,
@@ -9,13 +10,13 @@ use super::{
 };
 use crate::{
     estimate::Average,
+    rules::Priority,
     units::{Rate, Seconds},
 };
 use aqm_common::{hosts::Host as SharedHost, plan::QueueNumber};
 use std::{
     collections::{BTreeMap, HashMap},
     hash::BuildHasher,
-    net::IpAddr,
 };
 
 /// A host keeps its queue for this long after its last flow.
@@ -24,6 +25,9 @@ const MEMORY: Seconds = Seconds(0.4);
 const YOUNG_MEMORY: Seconds = Seconds(2.0);
 /// That of all flows marked LE or CS1 together, against 1 for a host.
 const BACKGROUND_WEIGHT: f64 = 0.07;
+
+/// Groups that have no flows keep up to this many queues free, since only a queue can hold a cap.
+const KEPT_FOR_GROUPS: usize = 224;
 
 /// The parts of its share that a host may send ahead of its queue: real-time flows, quick ones, each of the
 /// two kinds of young ones, and all together. Each keeps `LEAST`, and so does the queue.
@@ -56,8 +60,11 @@ impl Meter {
 
 #[derive(Default)]
 pub struct Host {
-    /// What it gets if it wants all that it can.
+    /// What it gets if it wants all that it can, but for its cap.
     pub share: Rate,
+    cap: Option<Rate>,
+    /// Only for a group.
+    given_weight: Option<f64>,
     /// That of a heavy flow of it.
     pub level: Rate,
     /// What each of the two kinds of its young flows may send.
@@ -77,14 +84,29 @@ impl Host {
         Rate(self.young.get())
     }
 
-    /// What its queue gets. All else that it takes of the line counts against its share.
+    /// Its share, within its cap.
+    pub fn limit(&self) -> Rate {
+        Rate(self.cap.map_or(self.share.0, |cap| cap.0.min(self.share.0)))
+    }
+
+    /// The most that its queue may send, if it has a cap.
+    pub fn ceiling(&self) -> Option<Rate> {
+        self.cap.map(|cap| Rate((cap.0 - self.ahead.get()).max(LEAST * cap.0).max(Rate::MIN.0)))
+    }
+
+    /// What its queue gets.
     pub fn queue_rate(&self) -> Rate {
+        Rate(self.by_turns().0.min(self.ceiling().unwrap_or(Rate::MAX).0))
+    }
+
+    /// What its turns give it. All else that it takes of the line counts against its share.
+    fn by_turns(&self) -> Rate {
         Rate((self.share.0 - self.ahead.get() - self.wasted.0).max(LEAST * self.share.0).max(Rate::MIN.0))
     }
 
     /// The length of its queue's turn, against 1 for a host that sends nothing ahead.
     pub fn turn(&self) -> f64 {
-        self.weight * (self.queue_rate().0 / self.share.0).min(1.0)
+        self.weight * (self.by_turns().0 / self.share.0).min(1.0)
     }
 
     /// Takes note of what it has sent. `flows` are those that have been judged.
@@ -104,17 +126,25 @@ impl Host {
             .filter(|flow| is_download && !flow.is_policed())
             .map(|flow| flow.offered.0 - flow.passed.0);
         self.wasted = Rate(wasted.sum::<f64>().max(0.0));
-        let mut addresses: Vec<Option<IpAddr>> = heavy().map(|flow| flow.host).collect();
-        addresses.sort_unstable();
-        addresses.dedup();
+        let mut owners: Vec<Option<Owner>> =
+            heavy().map(|flow| flow.identity.as_ref().map(Identity::owner)).collect();
+        owners.sort_unstable();
+        owners.dedup();
+        let only_yields = heavy().next().is_some() && heavy().all(|flow| flow.is_ruled(Priority::Background));
         self.weight = match number {
-            QueueNumber::BACKGROUND => BACKGROUND_WEIGHT,
+            _ if number == QueueNumber::BACKGROUND || only_yields => BACKGROUND_WEIGHT,
             QueueNumber::SHARED => 1.0,
-            // Hosts that have had to share a queue.
-            _ => addresses.len().max(1) as f64,
+            // Hosts may have had to share a queue.
+            _ => self.given_weight.unwrap_or(owners.len().max(1) as f64),
         };
         let offered = Rate(self.young.get() + flows.iter().map(|flow| flow.offered.0).sum::<f64>());
-        Claim { weight: self.weight, offered, is_backlogged: false, granted: self.realtime }
+        Claim {
+            weight: self.weight,
+            offered,
+            is_backlogged: false,
+            granted: self.realtime,
+            cap: self.cap.unwrap_or(Rate::MAX),
+        }
     }
 
     /// Gives each of its flows a class and an allowance. `spare` is what all real-time flows leave of the link.
@@ -127,16 +157,19 @@ impl Host {
         law: &LawState,
         elapsed: Seconds,
     ) {
-        let share = self.share.0;
+        let share = self.limit().0;
         let is_apart = |flow: &Flow| flow.goes_first() || (!flow.is_heavy() && flow.is_acks());
         let apart: f64 = flows.iter().filter(|flow| is_apart(flow)).map(|flow| flow.passed.0).sum();
         let rest = Rate((share - self.young.get() - apart).max(LEAST * share));
         self.level =
             shares::between_flows(rest, flows.iter().map(|flow| &**flow).filter(|flow| !is_apart(flow)));
         flows.iter_mut().for_each(|flow| flow.share = self.level);
+        if number != QueueNumber::BACKGROUND {
+            self.let_background_yield(flows, rest, is_apart);
+        }
 
         let room = (REALTIME * share).max((REALTIME_OF_LINK * capacity.0).min(self.realtime.0 + *spare));
-        let room = Rate(if number == QueueNumber::BACKGROUND { 0.0 } else { room });
+        let room = Rate(room.min(REALTIME * self.cap.unwrap_or(Rate::MAX).0));
         *spare += self.realtime.0;
         self.realtime = realtime::admit(flows, room, capacity);
         *spare -= self.realtime.0;
@@ -152,27 +185,74 @@ impl Host {
         discipline(flows, self.level, elapsed, law);
         self.has_heavy_flows = flows.iter().any(|flow| flow.is_heavy());
     }
+
+    /// A capped group's background stays in its queue, and there takes from `rest` as the background's queue does.
+    fn let_background_yield(
+        &mut self,
+        flows: &mut [&mut Flow],
+        rest: Rate,
+        is_apart: impl Fn(&Flow) -> bool,
+    ) {
+        let yields = |flow: &Flow| flow.is_ruled(Priority::Background);
+        let of_kind = |is_background: bool| {
+            flows.iter().map(|flow| &**flow).filter(move |flow| yields(flow) == is_background)
+        };
+        let sharing = |is_background: bool| of_kind(is_background).filter(|flow| !is_apart(flow));
+        if of_kind(true).next().is_none() {
+            return;
+        }
+        let wanted = |is_background: bool| shares::appetite(sharing(is_background));
+        let left = Rate((rest.0 - wanted(false).0).max(BACKGROUND_WEIGHT * rest.0));
+        let background = shares::between_flows(left, sharing(true));
+        self.level = shares::between_flows(
+            Rate((rest.0 - left.0.min(wanted(true).0)).max(LEAST * rest.0)),
+            sharing(false),
+        );
+        flows.iter_mut().for_each(|flow| flow.share = if yields(flow) { background } else { self.level });
+    }
 }
 
 #[derive(Default)]
 pub struct Hosts {
     pub all: BTreeMap<QueueNumber, Host>,
-    numbers: HashMap<IpAddr, QueueNumber>,
+    numbers: HashMap<Owner, QueueNumber>,
     /// The set of hosts has changed.
     pub have_changed: bool,
 }
 
 impl Hosts {
-    /// Beyond the last queue, hosts share one at random.
-    pub fn number_of(&mut self, address: IpAddr) -> QueueNumber {
-        if let Some(known) = self.numbers.get(&address) {
-            return *known;
-        }
-        let std::ops::Range { start: first, end } = QueueNumber::HOSTS;
-        match (first..end).map(QueueNumber).find(|number| !self.all.contains_key(number)) {
-            Some(free) => *self.numbers.entry(address).or_insert(free),
-            None => QueueNumber(first + self.numbers.hasher().hash_one(address) as u32 % (end - first)),
-        }
+    /// Opens the queue of a machine or of its group, of which there are `groups`. Beyond the last queue, hosts
+    /// share one at random.
+    pub fn queue_of(
+        &mut self,
+        identity: &Identity,
+        groups: usize,
+        is_download: bool,
+        capacity: Rate,
+    ) -> QueueNumber {
+        let owner = identity.owner();
+        let Some(number) = self.numbers.get(&owner).copied().or_else(|| self.free_number(&owner, groups))
+        else {
+            let uncapped = self
+                .all
+                .iter()
+                .filter(|(number, host)| QueueNumber::HOSTS.contains(&number.0) && host.cap.is_none());
+            let place = self.numbers.hasher().hash_one(owner) as usize % uncapped.clone().count().max(1);
+            return uncapped.map(|(number, _)| *number).nth(place).unwrap_or(QueueNumber::SHARED);
+        };
+        self.numbers.insert(owner, number);
+        let host = self.open(number, capacity);
+        host.given_weight = identity.group.as_ref().map(|group| group.weight);
+        host.cap = identity.group.as_ref().and_then(|group| group.caps[usize::from(is_download)]);
+        host.young_allowance.0 = host.young_allowance.0.min(YOUNG * host.limit().0);
+        number
+    }
+
+    fn free_number(&self, owner: &Owner, groups: usize) -> Option<QueueNumber> {
+        let is_group = |owner: &Owner| matches!(owner, Owner::Group(_));
+        let machines = self.numbers.keys().filter(|owner| !is_group(owner)).count();
+        let has_room = is_group(owner) || machines + groups.min(KEPT_FOR_GROUPS) < QueueNumber::HOSTS.len();
+        QueueNumber::HOSTS.map(QueueNumber).find(|number| has_room && !self.all.contains_key(number))
     }
 
     /// The host of a queue. A new one starts with an even share.

@@ -1,19 +1,29 @@
 //! The daemon's half of isolation: it finds each flow's host, works out fair shares, and gives each flow
 //! its class and price. `aqm_common::isolation` is the other half. There is no I/O here.
 
+mod classify;
+mod directory;
 mod discipline;
 mod flow;
 mod hosts;
+mod labels;
+mod ledger;
 mod name;
 mod quick;
 mod realtime;
 mod shares;
 mod usage;
 
+pub use classify::{Classifier, RuleMatches};
+pub use labels::UploadLabels;
+pub use ledger::{Ledger, News, Sender, Totals};
 pub use name::Endpoints;
-pub use usage::{FlowUsage, HostUsage, Usage};
+pub use usage::{FlowUsage, HostUsage, Treatment, Usage};
 
-use crate::units::{Rate, Seconds};
+use crate::{
+    rules::Priority,
+    units::{Rate, Seconds},
+};
 use aqm_common::{
     fixed::{ByteTime, Ticks},
     flows::{FLOW_SLOTS, FlowSlot},
@@ -22,6 +32,7 @@ use aqm_common::{
     plan::{Class, Isolation, QueueNumber, Terms},
 };
 use bytemuck::Zeroable;
+use directory::Directory;
 use flow::{Flow, Pace};
 use hosts::Meter;
 pub use hosts::{Host, Hosts};
@@ -130,6 +141,13 @@ pub struct Tick<'a> {
     pub queues: &'a BTreeMap<QueueNumber, LawState>,
 }
 
+/// What outlasts an isolator.
+#[derive(Default)]
+pub struct Books {
+    pub classifier: Classifier,
+    pub ledger: Ledger,
+}
+
 pub struct Isolator {
     pub site: Site,
     /// By slot; those whose host is known.
@@ -164,17 +182,18 @@ impl Isolator {
         &mut self,
         shared: &Shared,
         tick: Tick<'_>,
-        host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
+        books: &mut Books,
+        host_of: impl FnMut(&Endpoints, &mut Directory) -> Option<IpAddr>,
     ) {
         self.since_scan.0 += tick.elapsed.0;
         if self.since_scan.0 >= INTERVAL.0 + INTERVAL_PER_FLOW.0 * self.known_flows as f64 {
             let tick = Tick { elapsed: std::mem::take(&mut self.since_scan), ..tick };
-            self.read(shared, tick);
+            self.read(shared, tick, books);
             self.divide(shared, tick);
             self.write(shared, tick);
         }
         if self.settled_openings != Some(shared.openings.get()) {
-            self.place_newcomers(shared, tick, host_of);
+            self.place_newcomers(shared, tick, &mut books.classifier, host_of);
         }
     }
 
@@ -182,7 +201,8 @@ impl Isolator {
         &mut self,
         shared: &Shared,
         tick: Tick<'_>,
-        mut host_of: impl FnMut(&Endpoints) -> Option<IpAddr>,
+        classifier: &mut Classifier,
+        mut host_of: impl FnMut(&Endpoints, &mut Directory) -> Option<IpAddr>,
     ) {
         let openings = shared.openings.get();
         let is_newcomer =
@@ -198,12 +218,13 @@ impl Isolator {
                 slot.terms.replace_if(terms, Terms::new(Class::New, ByteTime(0), true).0);
                 continue;
             };
-            let mut flow = Flow::new(owner, &name);
-            flow.host = flow.endpoints.as_ref().and_then(&mut host_of);
+            let mut flow = Flow::new(owner, &name, shared.marks.0[index].get() as u32);
+            flow.host = flow.endpoints.as_ref().and_then(|ends| host_of(ends, &mut classifier.directory));
             if flow.host.is_none() && flow.endpoints.is_some() {
                 continue;
             }
-            flow.queue = self.site.queue_for(&flow, &mut self.hosts);
+            classifier.apply(&mut flow, self.site.is_download, tick.now);
+            flow.queue = self.site.queue_for(&flow, &mut self.hosts, classifier, tick.link.capacity);
             let host = self.hosts.open(flow.queue, tick.link.capacity);
             fund_young_flows(shared, flow.queue, host, tick.link);
             let first = Terms::new(Class::New, first_price(host), false).of_host(flow.queue, false);
@@ -213,11 +234,17 @@ impl Isolator {
         }
     }
 
-    fn read(&mut self, shared: &Shared, Tick { elapsed, link, queues, .. }: Tick<'_>) {
+    fn read(
+        &mut self,
+        shared: &Shared,
+        Tick { now, elapsed, link, queues, .. }: Tick<'_>,
+        books: &mut Books,
+    ) {
+        books.classifier.labels.age(now);
         self.counted_for.0 = elapsed.0 + if self.known_flows == 0 { 0.0 } else { self.counted_for.0 };
         self.known_flows = 0;
         self.hosts.age(elapsed);
-        for (slot, known) in shared.flows.0.iter().zip(&mut self.flows) {
+        for ((slot, mark), known) in shared.flows.0.iter().zip(&shared.marks.0).zip(&mut self.flows) {
             let Some(flow) = known else { continue };
             let terms = Terms(slot.terms.get());
             if slot.owner.get() != flow.owner || terms.host() == QueueNumber::NONE {
@@ -225,10 +252,12 @@ impl Isolator {
                 continue;
             }
             let level = self.hosts.open(flow.queue, link.capacity).level;
-            flow.follow(
+            let counts = flow.follow(
                 slot,
+                mark,
                 &Pace::new(elapsed, self.counted_for, queues.get(&flow.queue).unwrap_or(link), level),
             );
+            books.ledger.enter(flow, counts);
             self.known_flows += 1;
             if flow.has_ended() {
                 slot.free();
@@ -242,8 +271,8 @@ impl Isolator {
                     flow.bar();
                 }
             }
-            if (flow.queue == QueueNumber::BACKGROUND) != self.site.yields(flow) {
-                flow.queue = self.site.queue_for(flow, &mut self.hosts);
+            if books.classifier.apply(flow, self.site.is_download, now) {
+                flow.queue = self.site.queue_for(flow, &mut self.hosts, &books.classifier, link.capacity);
                 self.hosts.open(flow.queue, link.capacity);
             }
         }
@@ -337,16 +366,23 @@ impl Isolator {
 }
 
 impl Site {
-    /// The DSCP of a download is the provider's.
-    fn yields(self, flow: &Flow) -> bool {
-        flow.is_marked_background && !self.is_download
-    }
-
-    fn queue_for(self, flow: &Flow, hosts: &mut Hosts) -> QueueNumber {
-        match flow.host {
-            _ if self.yields(flow) => QueueNumber::BACKGROUND,
-            Some(address) if self.mode == Isolate::Hosts => hosts.number_of(address),
-            _ => QueueNumber::SHARED,
+    fn queue_for(
+        self,
+        flow: &Flow,
+        hosts: &mut Hosts,
+        classifier: &Classifier,
+        capacity: Rate,
+    ) -> QueueNumber {
+        let Some(identity) = &flow.identity else { return QueueNumber::SHARED };
+        // The background's queue would be a way round a cap.
+        let is_capped =
+            identity.group.as_ref().is_some_and(|group| group.caps[usize::from(self.is_download)].is_some());
+        if flow.is_ruled(Priority::Background) && !is_capped {
+            QueueNumber::BACKGROUND
+        } else if self.mode == Isolate::Hosts || identity.group.is_some() {
+            hosts.queue_of(identity, classifier.directory.rulebook().groups.len(), self.is_download, capacity)
+        } else {
+            QueueNumber::SHARED
         }
     }
 }
@@ -360,7 +396,7 @@ fn fund_young_flows(shared: &Shared, number: QueueNumber, host: &Host, link: &La
 
 /// That of a flow that has outgrown its youth before it was judged.
 fn first_price(host: &Host) -> ByteTime {
-    price(Rate(host.level.0.min(host.share.0 / 2.0)))
+    price(Rate(host.level.0.min(host.limit().0 / 2.0)))
 }
 
 /// A share may be an eighth of the lowest rate that a link may have.

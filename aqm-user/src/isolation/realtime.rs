@@ -4,7 +4,10 @@
 //! that could be either is given room for a while, behind the real-time flows, and shows which it is.
 
 use super::flow::Flow;
-use crate::units::{Rate, Seconds};
+use crate::{
+    rules::Priority,
+    units::{Rate, Seconds},
+};
 use aqm_common::plan::Class;
 
 /// Bulk transfers fill their packets, so a flow of smaller ones needs no trial. Nor does RTP.
@@ -52,7 +55,10 @@ impl Audition {
 
 impl Flow {
     pub fn may_be_realtime(&self) -> bool {
-        self.endpoints.is_some() && !self.is_tcp() && !self.is_quic
+        match self.ruling {
+            Some(ruling) => ruling.class() == Priority::Realtime,
+            None => self.endpoints.is_some() && !self.is_tcp() && !self.is_quic,
+        }
     }
 
     pub fn goes_first(&self) -> bool {
@@ -68,7 +74,11 @@ impl Flow {
     }
 
     fn needs_no_trial(&self) -> bool {
-        self.is_like_rtp() || self.packet_bytes <= SMALL_PACKET_BYTES
+        self.is_known_stream() || self.packet_bytes <= SMALL_PACKET_BYTES
+    }
+
+    fn is_known_stream(&self) -> bool {
+        self.is_like_rtp() || self.is_ruled(Priority::Realtime)
     }
 
     fn is_candidate(&self) -> bool {
@@ -90,7 +100,7 @@ pub fn admit(flows: &mut [&mut Flow], room: Rate, capacity: Rate) -> Rate {
     for flow in flows.iter_mut().filter(|flow| flow.is_candidate()) {
         let is_new = flow.age < Seconds(2.0 * WINDOW.0);
         let rate = flow.offered.0 / if is_new { HEADROOM } else { 1.0 };
-        if rate > left || (!is_new && !flow.is_like_rtp() && rate > MOST_SHARE * capacity.0) {
+        if rate > left || (!is_new && !flow.is_known_stream() && rate > MOST_SHARE * capacity.0) {
             if flow.goes_first() {
                 flow.bar();
             }
@@ -105,7 +115,7 @@ pub fn admit(flows: &mut [&mut Flow], room: Rate, capacity: Rate) -> Rate {
     let (taken, count) = (room.0 - left, flows.iter().filter(|flow| flow.goes_first()).count() as f64);
     for flow in flows.iter_mut().filter(|flow| flow.goes_first()) {
         let grown = flow.allowance.0 + left * f64::midpoint(1.0 / count, flow.allowance.0 / taken.max(1.0));
-        let may_be_tunnel = flow.class == Class::Realtime && !flow.is_like_rtp();
+        let may_be_tunnel = flow.class == Class::Realtime && !flow.is_known_stream();
         let most =
             if may_be_tunnel { MOST_GROWTH * flow.offered.0 + ANY_SHARE * capacity.0 } else { f64::MAX };
         flow.allowance = Rate(grown.min(most));

@@ -16,14 +16,19 @@ pub struct Claim {
     pub is_backlogged: bool,
     /// What it takes whether or not that is its share.
     pub granted: Rate,
+    /// The most that it may take.
+    pub cap: Rate,
 }
 
 /// What each host gets if it wants all that it can.
 pub fn between_hosts(capacity: Rate, claims: &[Claim]) -> Vec<Rate> {
-    let appetite = |claim: &Claim| if claim.is_backlogged { f64::MAX } else { APPETITE * claim.offered.0 };
+    let appetite = |claim: &Claim| {
+        claim.cap.0.min(if claim.is_backlogged { f64::MAX } else { APPETITE * claim.offered.0 })
+    };
     let take = |claim: &Claim, level: f64| {
         let share = level * claim.weight;
-        if appetite(claim) > share { share } else { claim.offered.0 }.max(claim.granted.0)
+        let content = if claim.is_backlogged { claim.cap.0 } else { claim.offered.0.min(claim.cap.0) };
+        if appetite(claim) > share { share } else { content }.max(claim.granted.0)
     };
     // The level of the others falls a little when one of them starts to want more. This leaves that out.
     let high = weighted_level(capacity, claims, take);
@@ -52,6 +57,11 @@ fn weighted_level(capacity: Rate, claims: &[Claim], take: impl Fn(&Claim, f64) -
         *if is_too_much { &mut high } else { &mut low } = middle;
     }
     high
+}
+
+/// What these flows want together.
+pub fn appetite<'a>(flows: impl Iterator<Item = &'a Flow>) -> Rate {
+    Rate(flows.map(|flow| APPETITE * flow.offered.0).sum())
 }
 
 /// The share of each of these flows.
@@ -93,6 +103,7 @@ fn a_host_has_its_even_share_at_least_and_all_that_the_others_leave() {
             offered: Rate(random.f64() * 50.0),
             is_backlogged: random.u8(..4) == 0,
             granted: Rate(0.0),
+            cap: Rate::MAX,
         };
         let claims: Vec<Claim> = (0..5).map(claim).collect();
         let weights: f64 = claims.iter().map(|claim| claim.weight).sum();
@@ -108,10 +119,14 @@ fn a_host_has_its_even_share_at_least_and_all_that_the_others_leave() {
         offered: Rate(offered),
         is_backlogged: offered > 50.0,
         granted: Rate(granted),
+        cap: Rate::MAX,
     };
     let shares = between_hosts(
         Rate(100.0),
         &[claim(99.0, 0.0), claim(99.0, 0.0), claim(10.0, 0.0), claim(99.0, 33.0)],
     );
     assert!((shares[0].0 - 28.5).abs() < 0.01, "{shares:?}");
+    let shares =
+        between_hosts(Rate(100.0), &[claim(99.0, 0.0), Claim { cap: Rate(10.0), ..claim(99.0, 0.0) }]);
+    assert!((shares[0].0 - 90.0).abs() < 0.01, "{shares:?}");
 }

@@ -1,10 +1,17 @@
 //! Who is filling the link: what `flows` and `top` show.
 
-use super::{Isolator, flow::Flow};
-use crate::units::Rate;
-use aqm_common::plan::{Class, QueueNumber};
+use super::{Endpoints, Isolator, flow::Flow};
+use crate::{
+    rules::{Mac, Priority},
+    units::Rate,
+};
+use aqm_common::plan::Class;
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{
+    collections::{BTreeMap, HashMap},
+    net::IpAddr,
+    sync::Arc,
+};
 
 /// The most hosts, and the most flows, that are listed.
 const LISTED: usize = 50;
@@ -14,11 +21,16 @@ const LISTED: usize = 50;
 pub struct Usage {
     pub hosts: Vec<HostUsage>,
     pub flows: Vec<FlowUsage>,
+    /// Each with its name for a `host`.
+    #[serde(default)]
+    pub groups: Vec<HostUsage>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HostUsage {
     pub host: String,
+    pub mac: Option<Mac>,
+    pub group: Option<Arc<str>>,
     pub flows: usize,
     pub rate_bps: f64,
     pub share: f64,
@@ -32,6 +44,8 @@ pub struct FlowUsage {
     pub flow: String,
     pub host: Option<String>,
     pub class: String,
+    #[serde(flatten)]
+    pub treatment: Treatment,
     pub background: bool,
     #[serde(default)]
     pub realtime: bool,
@@ -41,6 +55,39 @@ pub struct FlowUsage {
     pub marked: u64,
     pub dropped: u64,
     pub policed: bool,
+}
+
+/// A flow's group and class, and why it has that class.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Treatment {
+    pub group: Option<Arc<str>>,
+    pub priority: Priority,
+    pub why: String,
+}
+
+impl Flow {
+    fn treatment(&self) -> Treatment {
+        let group = self.identity.as_ref().and_then(|identity| identity.group_name().cloned());
+        Treatment { group, priority: self.priority(), why: self.why() }
+    }
+}
+
+impl HostUsage {
+    fn add(&mut self, flow: &Flow, capacity: Rate) {
+        self.flows += 1;
+        self.rate_bps += flow.listed.0;
+        self.share = self.rate_bps / capacity.0;
+        (self.marked, self.dropped) = (self.marked + flow.marked, self.dropped + flow.dropped);
+        self.policed |= flow.is_policed();
+    }
+}
+
+fn heaviest(all: impl Iterator<Item = HostUsage>) -> Vec<HostUsage> {
+    let mut all: Vec<HostUsage> = all.collect();
+    all.sort_by(|left, right| right.rate_bps.total_cmp(&left.rate_bps));
+    all.truncate(LISTED);
+    all
 }
 
 /// Numbers of flows. The real-time ones are among the light.
@@ -67,24 +114,36 @@ impl Isolator {
         }
     }
 
+    pub fn treatments(&self) -> HashMap<Endpoints, Treatment> {
+        self.flows.iter().flatten().filter_map(|flow| Some((flow.endpoints?, flow.treatment()))).collect()
+    }
+
     pub fn usage(&self, capacity: Rate) -> Usage {
-        let mut hosts: BTreeMap<IpAddr, HostUsage> = BTreeMap::new();
-        for (address, flow) in self.judged().filter_map(|flow| Some((flow.host?, flow))) {
-            let host = hosts
-                .entry(address)
-                .or_insert_with(|| HostUsage { host: address.to_string(), ..HostUsage::default() });
-            host.flows += 1;
-            host.rate_bps += flow.listed.0;
-            host.share = host.rate_bps / capacity.0;
-            (host.marked, host.dropped) = (host.marked + flow.marked, host.dropped + flow.dropped);
-            host.policed |= flow.class == Class::Policed;
+        let (mut hosts, mut groups) =
+            (BTreeMap::<IpAddr, HostUsage>::new(), BTreeMap::<&str, HostUsage>::new());
+        for (identity, flow) in self.judged().filter_map(|flow| Some((flow.identity.as_ref()?, flow))) {
+            let unused = |host: String, mac: Option<Mac>| HostUsage {
+                host,
+                mac,
+                group: identity.group_name().cloned(),
+                ..HostUsage::default()
+            };
+            hosts
+                .entry(identity.address)
+                .or_insert_with(|| unused(identity.address.to_string(), identity.mac))
+                .add(flow, capacity);
+            if let Some(name) = identity.group_name() {
+                groups.entry(name).or_insert_with(|| unused(name.to_string(), None)).add(flow, capacity);
+            }
         }
-        let mut hosts: Vec<HostUsage> = hosts.into_values().collect();
-        hosts.sort_by(|left, right| right.rate_bps.total_cmp(&left.rate_bps));
-        hosts.truncate(LISTED);
+        let (hosts, groups) = (heaviest(hosts.into_values()), heaviest(groups.into_values()));
         let mut flows: Vec<&Flow> = self.judged().collect();
         flows.sort_by(|left, right| right.listed.0.total_cmp(&left.listed.0));
-        Usage { hosts, flows: flows.into_iter().take(LISTED).map(|flow| describe(flow, capacity)).collect() }
+        Usage {
+            hosts,
+            groups,
+            flows: flows.into_iter().take(LISTED).map(|flow| describe(flow, capacity)).collect(),
+        }
     }
 }
 
@@ -93,7 +152,8 @@ fn describe(flow: &Flow, capacity: Rate) -> FlowUsage {
         flow: flow.endpoints.map_or("not IP".into(), |endpoints| endpoints.to_string()),
         host: flow.host.map(|host| host.to_string()),
         class: if flow.is_heavy() { "heavy" } else { "light" }.into(),
-        background: flow.queue == QueueNumber::BACKGROUND,
+        treatment: flow.treatment(),
+        background: flow.priority() == Priority::Background,
         realtime: flow.class == Class::Realtime,
         rate_bps: flow.listed.0,
         share: flow.listed.0 / capacity.0,

@@ -7,7 +7,7 @@ use netlink_packet_core::{
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
-use std::{convert::Infallible, io};
+use std::{convert::Infallible, io, net::IpAddr};
 
 /// The kernel fills no dump message beyond 32 KiB.
 const BUFFER_BYTES: usize = 64 * 1024;
@@ -231,6 +231,13 @@ pub(super) fn attribute_text(list: &[u8], kind: u16) -> String {
 
 pub(super) fn text(value: &[u8]) -> String {
     String::from_utf8_lossy(value).trim_end_matches('\0').into()
+}
+
+pub(super) fn address(value: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(value)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(value).map(IpAddr::from))
+        .ok()
 }
 
 /// The struct or number at the start of attribute `kind`. Newer kernels may have appended to it.

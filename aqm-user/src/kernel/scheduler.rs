@@ -35,6 +35,8 @@ const ANY_RATE: Rate = Rate(2e12);
 const NO_RATE: Rate = Rate(64.0);
 /// A timer that is this late costs a paced HTB no throughput.
 const SLACK: Seconds = Seconds(0.001);
+/// A capped queue makes up for having waited this long for its turn.
+const CAP_SLACK: Seconds = Seconds(0.05);
 /// The unit of HTB's times.
 const TICK: Seconds = Seconds(64e-9);
 /// The kernel's answers must fit the socket's buffer.
@@ -50,6 +52,14 @@ const TCA_BPF_NAME: u16 = 7;
 
 type Change = (RouteNetlinkMessage, u16);
 
+/// How a host's queue is to be served.
+#[derive(Clone, Copy)]
+pub struct Service {
+    /// Its turns are in proportion to this. `None` while it has no need for turns.
+    pub weight: Option<f64>,
+    pub ceiling: Option<Rate>,
+}
+
 #[derive(Default)]
 pub struct Scheduler {
     tree: Option<Tree>,
@@ -64,6 +74,7 @@ struct Tree {
     is_paced: bool,
     /// The bytes that each queue sends in its turn.
     quanta: BTreeMap<QueueNumber, u32>,
+    ceilings: BTreeMap<QueueNumber, Rate>,
 }
 
 impl Scheduler {
@@ -101,8 +112,13 @@ impl Scheduler {
             (None, Some(filter)) => {
                 let quanta = [QueueNumber::REALTIME, QueueNumber::QUICK, QueueNumber::SHARED];
                 let quanta = quanta.map(|number| (number, shaper.max_frame_bytes)).into();
-                let tree =
-                    Tree { device: link.index, shaper, is_paced: shaper.shaping.rate < PACED.0, quanta };
+                let tree = Tree {
+                    device: link.index,
+                    shaper,
+                    is_paced: shaper.shaping.rate < PACED.0,
+                    quanta,
+                    ceilings: BTreeMap::new(),
+                };
                 match apply(netlink, link, tree.creation(filter)) {
                     Ok(()) => self.tree = Some(tree),
                     Err(error) => {
@@ -123,16 +139,15 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Gives each of these hosts a queue, whose turns are in proportion to its weight, and removes the others'.
-    /// A weight is `None` while a host has no need for turns.
+    /// Gives each of these hosts a queue, and removes the others'.
     pub fn serve(
         &mut self,
         netlink: &mut Netlink,
         link: &Link,
-        weights: &BTreeMap<QueueNumber, Option<f64>>,
+        services: &BTreeMap<QueueNumber, Service>,
     ) -> Result<()> {
         let Some(tree) = &mut self.tree else { return Ok(()) };
-        let changes = tree.serve(weights);
+        let changes = tree.serve(services);
         apply(netlink, link, changes).context("cannot give the hosts their queues")
     }
 
@@ -185,29 +200,36 @@ impl Tree {
         changes
     }
 
-    fn serve(&mut self, weights: &BTreeMap<QueueNumber, Option<f64>>) -> Vec<Change> {
+    fn serve(&mut self, services: &BTreeMap<QueueNumber, Service>) -> Vec<Change> {
         let mut changes: Vec<Change> = Vec::new();
         for (number, _) in self
             .quanta
             .clone()
             .split_off(&QueueNumber::BACKGROUND)
             .into_iter()
-            .filter(|(number, _)| !weights.contains_key(number))
+            .filter(|(number, _)| !services.contains_key(number))
         {
             self.quanta.remove(&number);
+            self.ceilings.remove(&number);
             let gone = qdisc::message(self.device, Handle::NONE, Handle(HTB.0 | number.0));
             changes.push((RouteNetlinkMessage::DelTrafficClass(gone), 0));
         }
         // HTB sends a packet in each turn however small the quantum is, so the lightest host gets a frame.
         // The scale moves in steps, or one host's change would change all others.
-        let lightest = weights.values().flatten().fold(f64::MAX, |least, weight| least.min(*weight));
+        let lightest = services.values().filter_map(|service| service.weight).fold(f64::MAX, f64::min);
         let frame = f64::from(self.shaper.max_frame_bytes);
         let scale = frame * (0.5 * (2.0 * (0.97 / lightest).log2()).ceil()).exp2();
-        for (number, weight) in weights {
+        for (number, Service { weight, ceiling }) in services {
             let known = self.quanta.get(number).copied();
             let quantum =
                 weight.map_or(known.map_or(frame, f64::from), |weight| (weight * scale).clamp(frame, 1e6));
-            if known.is_none_or(|known| (quantum / f64::from(known) - 1.0).abs() > 0.025) {
+            let [before, after] =
+                [self.ceilings.get(number), ceiling.as_ref()].map(|rate| rate.unwrap_or(&ANY_RATE).0);
+            if known.is_none_or(|known| (quantum / f64::from(known) - 1.0).abs() > 0.025)
+                || (after / before - 1.0).abs() > 0.004
+            {
+                self.ceilings.remove(number);
+                self.ceilings.extend(ceiling.map(|rate| (*number, rate)));
                 self.quanta.insert(*number, quantum as u32);
                 changes.push(self.leaf(*number));
                 changes.extend(known.is_none().then(|| self.fifo(*number)));
@@ -233,10 +255,14 @@ impl Tree {
         } else {
             free
         };
+        let ceiling = self
+            .ceilings
+            .get(&number)
+            .map_or(free, |rate| (Shaping { rate: *rate, ..self.shaper.shaping }, CAP_SLACK));
         class(
             self.device,
             Handle(HTB.0 | number.0),
-            [own, free],
+            [own, ceiling],
             self.quanta[&number],
             number.min(QueueNumber::SHARED).0,
         )

@@ -1,13 +1,13 @@
 //! What travels over the control socket: one line of JSON each way, and then the events of a trace.
 
-pub use crate::isolation::{FlowUsage, HostUsage, Usage};
+pub use crate::isolation::{FlowUsage, HostUsage, RuleMatches, Totals, Treatment, Usage};
 use crate::{
     kernel::Hook,
     tuning::{Isolate, Tuning},
     units::Rate,
 };
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -41,6 +41,7 @@ pub enum Response {
 pub struct Status {
     pub interface: String,
     pub hook: Hook,
+    pub direction: String,
     pub pid: u32,
     pub config: Option<String>,
     pub state: String,
@@ -55,6 +56,11 @@ pub struct Status {
     pub dropped: u64,
     pub overload_drops: u64,
     pub queue_drops: u64,
+    pub offered_bytes: u64,
+    pub sent_bytes: u64,
+    pub classes: BTreeMap<Arc<str>, Totals>,
+    pub groups: BTreeMap<Arc<str>, Totals>,
+    pub rules: Vec<RuleMatches>,
     pub isolate: Isolate,
     pub fast_lane: bool,
     pub light_packets: u64,

@@ -88,7 +88,7 @@ async fn converse(mut stream: UnixStream, services: Services) -> Result<()> {
         Ok(Request::Flows) => remote.usage().await.map(Response::Flows),
         Ok(Request::Switch(change)) => switch(change, false).await,
         Ok(Request::SwitchLine(change)) => switch(change, true).await,
-        Ok(Request::Trace(verdicts)) => match tracer.subscribe(verdicts) {
+        Ok(Request::Trace(verdicts)) => match tracer.listen(verdicts, Some(remote)) {
             Ok(mut events) => {
                 send(&mut stream, &Response::Accepted).await?;
                 loop {

@@ -1,8 +1,8 @@
 //! The kernel's decisions, from aya-log to whoever is listening.
 
 use crate::{
-    daemon::sink::Sink,
-    isolation::Endpoints,
+    daemon::{direction::Remote, sink::Sink},
+    isolation::{Endpoints, Treatment},
     kernel::{
         self,
         program::{Program, SharedMap},
@@ -18,9 +18,10 @@ use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use std::{
+    collections::HashMap,
     fmt,
     sync::{Arc, Mutex, PoisonError},
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -31,6 +32,8 @@ use tokio::{
 pub const VERDICT_NAMES: [&str; 3] = ["pass", "mark", "drop"];
 const MAX_LISTENERS: usize = 8;
 const QUEUED_EVENTS: usize = 1024;
+/// The daemon sorts flows about this often.
+const TREATMENTS_LIFE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
@@ -43,18 +46,28 @@ pub struct Event {
     pub backlog_ms: f64,
     pub bytes: u32,
     pub flow: String,
+    /// Missing until the daemon has met the flow.
+    #[serde(flatten)]
+    pub treatment: Option<Treatment>,
     /// Decisions since the event before that are not shown, for the rate limit or a slow reader.
     pub left_out: u64,
 }
 
 impl fmt::Display for Event {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { time, verdict, reason, p, backlog_pkts, backlog_ms, bytes, flow, left_out } = self;
+        let Self { time, verdict, reason, p, backlog_pkts, backlog_ms, bytes, flow, treatment, left_out } =
+            self;
         write!(
             formatter,
             "{time:.6} {verdict} {reason:<11} p={p:.5} backlog={backlog_pkts:.1}p/{backlog_ms:.2}ms "
         )?;
         write!(formatter, "{bytes}B {flow}")?;
+        if let Some(Treatment { group, priority, why }) =
+            treatment.as_ref().filter(|known| !known.why.is_empty())
+        {
+            write!(formatter, " {} ({why})", priority.name())?;
+            group.iter().try_for_each(|name| write!(formatter, " in {name}"))?;
+        }
         if *left_out > 0 { write!(formatter, " ({left_out} left out)") } else { Ok(()) }
     }
 }
@@ -117,17 +130,34 @@ impl Tracer {
     }
 
     pub fn subscribe(&self, verdicts: u64) -> Result<Listener> {
+        self.listen(verdicts, None)
+    }
+
+    /// With `remote`, events say how their flow is treated.
+    pub(super) fn listen(&self, verdicts: u64, remote: Option<Remote>) -> Result<Listener> {
         let (records, suppressed) = (self.records.subscribe(), self.shared.trace.suppressed.get());
         self.edit_wanted(|wanted| {
             ensure!(wanted.len() < MAX_LISTENERS, "{MAX_LISTENERS} traces are running already; end one");
             wanted.push(verdicts);
             Ok(())
         })?;
-        Ok(Listener { tracer: self.clone(), verdicts, records, suppressed, missed: 0 })
+        Ok(Listener {
+            tracer: self.clone(),
+            verdicts,
+            records,
+            suppressed,
+            missed: 0,
+            remote,
+            treatments: None,
+        })
     }
 
     pub async fn print_to(self, output: Sink) -> Result<()> {
-        let mut events = self.subscribe(u64::MAX)?;
+        self.print_with(output, None).await
+    }
+
+    pub(crate) async fn print_with(self, output: Sink, remote: Option<Remote>) -> Result<()> {
+        let mut events = self.listen(u64::MAX, remote)?;
         loop {
             let event = events.next().await?;
             if !output.try_line(event.to_string()) {
@@ -143,13 +173,22 @@ pub struct Listener {
     records: broadcast::Receiver<TraceRecord>,
     suppressed: u64,
     missed: u64,
+    remote: Option<Remote>,
+    treatments: Option<(Instant, HashMap<Endpoints, Treatment>)>,
 }
 
 impl Listener {
     pub async fn next(&mut self) -> Result<Event> {
         loop {
             match self.records.recv().await {
-                Ok(record) if self.verdicts >> record.verdict & 1 == 1 => return Ok(self.describe(&record)),
+                Ok(record) if self.verdicts >> record.verdict & 1 == 1 => {
+                    if let Some(remote) = &self.remote
+                        && self.treatments.as_ref().is_none_or(|(read, _)| read.elapsed() > TREATMENTS_LIFE)
+                    {
+                        self.treatments = Some((Instant::now(), remote.treatments().await?));
+                    }
+                    return Ok(self.describe(&record));
+                }
                 Ok(_) => {}
                 Err(RecvError::Lagged(count)) => self.missed += count,
                 Err(error) => return Err(error.into()),
@@ -162,7 +201,14 @@ impl Listener {
         let left_out = suppressed - std::mem::replace(&mut self.suppressed, suppressed)
             + std::mem::take(&mut self.missed);
         let age = Seconds::from(kernel::now()).0 - Seconds::from(record.time).0;
+        let ends =
+            Endpoints::from_wire(record.version.into(), record.protocol, &record.addresses, record.ports);
         Event {
+            treatment: self
+                .treatments
+                .as_ref()
+                .zip(ends)
+                .and_then(|((_, all), ends)| all.get(&ends).cloned()),
             time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64() - age,
             verdict: VERDICT_NAMES.get(usize::from(record.verdict)).unwrap_or(&"?").to_string(),
             reason: Reason::NAMES.get(usize::from(record.reason)).unwrap_or(&"?").to_string(),
@@ -170,7 +216,7 @@ impl Listener {
             backlog_pkts: record.backlog.0 as f64 / record.packet_time.0.max(1) as f64,
             backlog_ms: Seconds::from(record.backlog).millis(),
             bytes: record.bytes,
-            flow: flow(record),
+            flow: ends.map_or("-".into(), |ends| ends.to_string()),
             left_out,
         }
     }
@@ -193,9 +239,4 @@ pub fn verdict_mask(names: &[String]) -> u64 {
         names.is_empty() || names.iter().any(|name| name == VERDICT_NAMES[*verdict as usize])
     };
     Verdict::ALL.into_iter().filter(is_wanted).map(Verdict::bit).sum()
-}
-
-fn flow(record: &TraceRecord) -> String {
-    Endpoints::from_wire(record.version.into(), record.protocol, &record.addresses, record.ports)
-        .map_or("-".into(), |endpoints| endpoints.to_string())
 }

@@ -6,7 +6,7 @@ use crate::{
     daemon::interface::{Interface, correction},
     estimate::Average,
     isolation::{Hosts, LawState},
-    kernel::{self, qdisc::Stats},
+    kernel::{self, qdisc::Stats, scheduler::Service},
     tuning::Tuning,
     units::Seconds,
 };
@@ -57,10 +57,15 @@ impl HostLaws {
         link: &Surroundings<'_>,
     ) -> Result<()> {
         if std::mem::take(&mut hosts.have_changed) {
-            let turns = hosts
-                .all
-                .iter()
-                .map(|(number, host)| (*number, self.laws.contains_key(number).then(|| host.turn())));
+            let turns = hosts.all.iter().map(|(number, host)| {
+                (
+                    *number,
+                    Service {
+                        weight: self.laws.contains_key(number).then(|| host.turn()),
+                        ceiling: host.ceiling(),
+                    },
+                )
+            });
             interface.serve(&turns.collect())?;
             self.laws.retain(|number, _| hosts.all.contains_key(number));
         }

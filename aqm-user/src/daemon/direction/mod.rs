@@ -22,7 +22,7 @@ use crate::{
         Controller, Measurement,
         nominal::{Leeway, UNKNOWN_PATH},
     },
-    isolation::{Isolate, Site, Tick},
+    isolation::{Isolate, Site, Tick, UploadLabels},
     kernel::{
         self,
         clock::thread_cpu_time,
@@ -63,6 +63,7 @@ pub struct Outputs {
     pub delays: Histogram,
     /// Only for `status`.
     pub config: Option<PathBuf>,
+    pub labels: UploadLabels,
 }
 
 pub struct ControlLoop {
@@ -90,6 +91,7 @@ pub struct ControlLoop {
     metrics_trouble: Option<String>,
     rate: RateControl,
     queue_drops: u64,
+    sent_bytes: f64,
     started: Instant,
     last_tick: Instant,
     last_busy: Instant,
@@ -129,6 +131,7 @@ impl ControlLoop {
             metrics_trouble: None,
             rate: RateControl::default(),
             queue_drops: 0,
+            sent_bytes: 0.0,
             started: now,
             last_tick: now,
             last_busy: now,
@@ -136,6 +139,8 @@ impl ControlLoop {
             late_ticks: 0,
             claim,
         };
+        control.isolation.books.classifier.labels = control.outputs.labels.clone();
+        control.isolation.load(&control.assignment.rulebook);
         control.apply_rate()?;
         control.follow_interface()?;
         if control.interface.is_none() {
@@ -279,6 +284,7 @@ impl ControlLoop {
         let reading = interface.measure(&shared.queue, elapsed, arrivals, &self.controller.tuning)?;
         let (backlog, overflowed) = (reading.backlog, reading.drops > 0);
         self.queue_drops += reading.drops;
+        self.sent_bytes += reading.sent;
         self.estimates.update(&shared.flows, &arrivals, elapsed, &self.controller);
         let (path, flows, rtt) =
             (interface.path(), self.estimates.flows.estimate(), self.estimates.rtt.estimate());
@@ -296,6 +302,7 @@ impl ControlLoop {
         let site = Site { mode: tuning.isolation(), is_download: self.assignment.is_download() };
         let mut isolator = self.isolation.tick(
             shared,
+            &mut self.netlink,
             site,
             Tick {
                 now: clock,
@@ -369,6 +376,7 @@ impl ControlLoop {
             self.assignment = before;
             return self.apply_rate().and(Err(error));
         }
+        self.isolation.load(&self.assignment.rulebook);
         self.host_laws.retune(&next.tuning, path)?;
         self.controller.hand_over(next);
         self.tick_or_fail_open();

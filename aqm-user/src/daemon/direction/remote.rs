@@ -6,8 +6,9 @@ use crate::daemon::{
     interface::Interface,
     protocol::{Status, Usage},
 };
+use crate::isolation::{Endpoints, Isolator, Treatment};
 use anyhow::{Context, Result};
-use std::{sync::mpsc, time::Instant};
+use std::{collections::HashMap, sync::mpsc, time::Instant};
 use tokio::sync::oneshot;
 
 /// `None` stops the loop.
@@ -38,6 +39,11 @@ impl Remote {
             Ok(control.isolation.usage(rate))
         })
         .await
+    }
+
+    pub async fn treatments(&self) -> Result<HashMap<Endpoints, Treatment>> {
+        self.call(|control| Ok(control.isolation.isolator().map(Isolator::treatments).unwrap_or_default()))
+            .await
     }
 
     pub async fn retune(&self, assignment: Assignment) -> Result<Status> {

@@ -9,6 +9,7 @@ use crate::{
         protocol::{Source, Status},
     },
     isolation::Isolator,
+    rules::Priority,
     units::{Nominally, Rate},
 };
 use anyhow::Result;
@@ -16,10 +17,15 @@ use anyhow::Result;
 impl ControlLoop {
     /// The warnings that can come up at any time, and that nobody would think of looking for.
     fn hazards(&self) -> Vec<String> {
+        let lacks_queues = self.interface.as_ref().is_some_and(|interface| !interface.has_queues());
+        let idle_rules = (lacks_queues && !self.assignment.rulebook.is_empty()).then(|| {
+            "groups and rules do not hold without a queue for each host; give a rate, and leave `isolate` on".into()
+        });
         self.interface
             .iter()
             .flat_map(Interface::hazards)
             .chain(self.rate.warning(&self.assignment))
+            .chain(idle_rules)
             .collect()
     }
 
@@ -64,10 +70,20 @@ impl ControlLoop {
             Some(_) => "active",
         };
         let census = self.isolation.isolator().map(Isolator::census).unwrap_or_default();
-        let finder = self.rate.finder();
+        let (finder, books) = (self.rate.finder(), &self.isolation.books);
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.assignment.hook,
+            direction: self.assignment.towards().into(),
+            offered_bytes: counters.bytes(),
+            sent_bytes: self.sent_bytes as u64,
+            classes: Priority::ALL
+                .map(|class| class.name().into())
+                .into_iter()
+                .zip(books.ledger.classes)
+                .collect(),
+            groups: books.ledger.groups.clone(),
+            rules: books.classifier.matches.clone(),
             pid: std::process::id(),
             state: state.into(),
             mechanism: interface.map_or("", |interface| interface.attachment.mechanism()).into(),

@@ -20,7 +20,7 @@ use crate::{
         program::Program,
         qdisc::{self, Stats},
         runtime_dir::{Claim, RuntimeDir},
-        scheduler::Scheduler,
+        scheduler::{Scheduler, Service},
         shaper::{self, Shaper},
     },
     tuning::{Isolate, Tuning},
@@ -246,8 +246,10 @@ impl Interface {
     }
 
     /// See `Scheduler::serve`.
-    pub fn serve(&mut self, weights: &BTreeMap<QueueNumber, Option<f64>>) -> Result<()> {
-        self.scheduler.serve(&mut self.netlink, &self.site.0, weights)
+    pub fn serve(&mut self, services: &BTreeMap<QueueNumber, Service>) -> Result<()> {
+        self.reader.is_held_back =
+            services.values().any(|service| service.weight.and(service.ceiling).is_some());
+        self.scheduler.serve(&mut self.netlink, &self.site.0, services)
     }
 
     pub fn sample_queues(&mut self) -> Result<BTreeMap<QueueNumber, Stats>> {

@@ -59,6 +59,8 @@ pub struct QueueReader {
     backlog_bytes: u64,
     sent_bytes: u64,
     since_backlog: Option<Seconds>,
+    /// A queue under a cap is in use. Then a backlog says nothing of the capacity, and signals may leave the link idle.
+    pub is_held_back: bool,
 }
 
 impl QueueReader {
@@ -84,7 +86,7 @@ impl QueueReader {
         let Period { elapsed, arrivals, modelled, sample, max_frame_bytes } = period;
         let passed_share = 1.0 - arrivals.dropped as f64 / arrivals.segments().max(1) as f64;
         let passed = arrivals.bytes() as f64 * passed_share.max(0.0);
-        let signals = arrivals.marked + arrivals.dropped;
+        let signals = if self.is_held_back { 0 } else { arrivals.marked + arrivals.dropped };
         let mut evidence =
             Evidence { elapsed, signals, passed, queued: passed, sent: passed, ..Evidence::default() };
         let reading = match bottleneck.queue {
@@ -125,7 +127,8 @@ impl QueueReader {
             let packets = stats.sent_packets.wrapping_sub(last.sent_packets);
             let drained = Drained { elapsed, bytes: on_wire(sent, packets), packets: packets.into() };
             self.reader.note_sent(sent, drained.packets, elapsed);
-            self.capacity.update(drained, last.backlog_packets > 1 && stats.backlog_packets > 1);
+            let is_full = !self.is_held_back && last.backlog_packets > 1 && stats.backlog_packets > 1;
+            self.capacity.update(drained, is_full);
             self.sent_bytes += drained.bytes;
             drops = i32::try_from(stats.drops.wrapping_sub(last.drops)).unwrap_or(0) as u64;
             let dropped_size =
@@ -134,7 +137,8 @@ impl QueueReader {
             evidence.queued = evidence.sent + growth + (drops * dropped_size) as f64;
         }
         if stats.backlog_packets > 1 {
-            (self.since_backlog, evidence.backlogged) = (Some(Seconds(0.0)), elapsed);
+            (self.since_backlog, evidence.backlogged) =
+                (Some(Seconds(0.0)), if self.is_held_back { Seconds(0.0) } else { elapsed });
         } else {
             self.since_backlog = self.since_backlog.map(|since| Seconds(since.0 + elapsed.0));
         }

@@ -1,0 +1,101 @@
+//! Applies the groups and rules to flows, and says why each has its class.
+
+use super::{directory::Directory, flow::Flow, labels::UploadLabels};
+use crate::rules::{Connection, Labels, Priority, Rulebook, Ruling};
+use aqm_common::{fixed::Ticks, plan::Class};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// The flows that a rule has matched since the rules were loaded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RuleMatches {
+    pub line: usize,
+    pub class: Priority,
+    pub flows: u64,
+}
+
+#[derive(Default)]
+pub struct Classifier {
+    pub directory: Directory,
+    pub labels: UploadLabels,
+    pub matches: Vec<RuleMatches>,
+    /// The directory's edition when the rules were loaded.
+    loaded_at: u64,
+}
+
+impl Classifier {
+    pub fn load(&mut self, rulebook: &Arc<Rulebook>) {
+        if rulebook != self.directory.rulebook() {
+            self.directory.set_rulebook(rulebook.clone());
+            self.loaded_at = self.directory.edition;
+            let unmatched = rulebook.rules.iter().map(|rule| RuleMatches {
+                line: rule.line,
+                class: rule.class,
+                flows: 0,
+            });
+            self.matches = unmatched.collect();
+        }
+    }
+
+    /// Gives a flow its identity and its ruling, unless nothing has changed that they depend on. Says whether it did.
+    pub(super) fn apply(&mut self, flow: &mut Flow, is_download: bool, now: Ticks) -> bool {
+        let (Some(address), Some(ends)) = (flow.host, flow.endpoints) else { return false };
+        let labels = if is_download {
+            // Its own DSCP is the provider's. It has a mark of its own where the firewall comes before our queue.
+            let upload = self.labels.of(ends, now);
+            Labels { mark: if upload.mark == 0 { flow.labels.mark } else { upload.mark }, ..upload }
+        } else {
+            self.labels.note(ends, flow.labels, now);
+            flow.labels
+        };
+        let grounds = (self.directory.edition, labels);
+        let earlier = flow.grounds.replace(grounds);
+        if earlier == Some(grounds) {
+            return false;
+        }
+        let identity = flow.identity.insert(self.directory.identify(address));
+        let ruling = self.directory.rulebook().ruling(&Connection {
+            machine: self.directory.machine(address),
+            group: identity.group_name(),
+            remote: if is_download { ends.source } else { ends.destination }.ip(),
+            protocol: ends.protocol,
+            ports: [ends.source.port(), ends.destination.port()],
+            labels,
+        });
+        let is_counted =
+            ruling == flow.ruling && earlier.is_some_and(|(edition, _)| edition >= self.loaded_at);
+        if let Some(Ruling::Rule { index, .. }) = ruling.filter(|_| !is_counted) {
+            self.matches[index].flows += 1;
+        }
+        flow.ruling = ruling;
+        if flow.goes_first() && !flow.may_be_realtime() {
+            flow.bar();
+        }
+        true
+    }
+}
+
+impl Flow {
+    pub fn is_ruled(&self, class: Priority) -> bool {
+        self.ruling.is_some_and(|ruling| ruling.class() == class)
+    }
+
+    /// The class that it is treated as.
+    pub fn priority(&self) -> Priority {
+        match self.class {
+            Class::Realtime => Priority::Realtime,
+            _ if self.is_ruled(Priority::Background) => Priority::Background,
+            _ => Priority::Normal,
+        }
+    }
+
+    pub fn why(&self) -> String {
+        let ground = match self.ruling {
+            Some(Ruling::Rule { line, .. }) => format!("rule at line {line}"),
+            Some(Ruling::Dscp(dscp, _)) => format!("DSCP {dscp}"),
+            None if self.class == Class::Realtime => "recognised".into(),
+            None => "default".into(),
+        };
+        if self.is_ruled(Priority::Realtime) && self.is_heavy() { ground + ", too fast" } else { ground }
+    }
+}
