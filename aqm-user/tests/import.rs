@@ -7,7 +7,7 @@ use support::{Ran, aqm, seeded};
 
 const UCI: &str = "config queue 'wan' # the line\n\toption enabled '1'\n\toption interface \"pppoe-wan\"\n\toption upload '8500'\n\
     \toption download 0\n\toption linklayer 'atm'\n\toption overhead '40'\n\toption tcMPU '96'\n\toption qdisc 'cake'\n\
-    \toption eqdisc_opts 'nat ack-filter'\n\nconfig queue\n\toption enabled 0\n\toption interface eth1\n\toption upload 1000\n";
+    \toption eqdisc_opts 'nat ack-filter wash'\n\nconfig queue\n\toption enabled 0\n\toption interface eth1\n\toption upload 1000\n";
 
 fn import(name: &str, bytes: impl AsRef<[u8]>, flags: &str) -> Ran {
     let folder = tempfile::tempdir().unwrap();
@@ -20,15 +20,26 @@ fn settings(ran: Ran) -> String {
 }
 
 #[test]
+fn the_marks_of_cakes_tins_become_rules() {
+    let config = settings(import(
+        "up.sh",
+        "tc qdisc add dev eth0 root cake bandwidth 9mbit diffserv4 fwmark 0xf0",
+        "",
+    ));
+    assert!(
+        config.contains("mark = \"0x10/0xf0\"; class = \"background\"")
+            && config.ends_with("\"0x40/0xf0\"; class = \"realtime\"")
+    );
+}
+
+#[test]
 fn uci_is_read_however_it_was_saved_and_losses_are_named() {
     let utf16: Vec<u8> = format!("\u{feff}{UCI}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let windows = format!("\u{feff}{}", UCI.replace('\n', "\r\n")).into_bytes();
     for bytes in [UCI.into(), utf16, windows, [b"# caf\xe9's line\n", UCI.as_bytes()].concat()] {
         let ran = import("sqm", bytes, "");
         assert!(
-            ran.err.contains("qdisc `cake`")
-                && ran.err.contains("ack-filter")
-                && ran.err.lines().count() == 2,
+            ran.err.contains("qdisc `cake`") && ran.err.contains("wash") && ran.err.lines().count() == 2,
             "{ran:?}"
         );
         assert_eq!(settings(ran), "upload = \"8.5mbit\"; atm = true; overhead = 40; mpu = 96");

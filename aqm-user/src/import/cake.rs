@@ -6,6 +6,7 @@ use super::{
 };
 use crate::{
     framing::{Coding, Framing, Preset},
+    rules,
     tuning::{Bounds, Isolate, LineRate},
     units::Rate,
 };
@@ -13,14 +14,15 @@ use anyhow::{Context, Result, anyhow};
 use clap::ValueEnum;
 
 /// What aqm does anyway, or measures.
-const NEEDLESS: [&str; 17] = [
+const NEEDLESS: [&str; 18] = [
     "nat",
     "nonat",
     "ingress",
     "egress",
-    "besteffort",
     "nowash",
     "no-ack-filter",
+    "ack-filter",
+    "ack-filter-aggressive",
     "split-gso",
     "no-split-gso",
     "datacentre",
@@ -81,12 +83,19 @@ impl Way {
                 }
                 "rtt" => drop(value()?),
                 "memlimit" => value().map(|_| leave_out("aqm sizes its queues by the rate"))?,
-                "fwmark" => value().map(|_| leave_out("aqm has no DiffServ tins"))?,
-                "diffserv3" | "diffserv4" | "diffserv8" | "precedence" => {
-                    leave_out("aqm has no DiffServ tins")
+                "fwmark" => {
+                    let text = value()?;
+                    let mask = rules::number(text);
+                    self.tin_mask = mask.with_context(|| {
+                        format!("{place}: fwmark is `{}`; write a mask like 0xf0", shown(text))
+                    })?;
                 }
+                "besteffort" => self.has_one_tin = true,
+                "diffserv3" | "diffserv4" => {
+                    (self.has_one_tin, self.has_video_tin) = (false, word == "diffserv4")
+                }
+                "diffserv8" | "precedence" => leave_out("aqm has three classes, with the marks of diffserv4"),
                 "wash" => leave_out("aqm changes no DSCP"),
-                "ack-filter" | "ack-filter-aggressive" => leave_out("aqm has no ACK filter"),
                 _ if NEEDLESS.contains(&word.as_str()) => {}
                 _ => match Preset::from_str(&word, false) {
                     Ok(preset) => {

@@ -40,6 +40,10 @@ struct Way {
     rate: Option<LineRate>,
     framing: Framing,
     isolate: Option<Isolate>,
+    has_one_tin: bool,
+    has_video_tin: bool,
+    /// The bits of the firewall mark that name CAKE's tin.
+    tin_mask: u32,
 }
 
 /// What a file says of one interface.
@@ -134,6 +138,30 @@ impl Line {
         lines.extend(
             isolate.filter(|mode| *mode != Isolate::Hosts).map(|mode| format!("isolate = \"{mode}\"")),
         );
+        lines.extend(self.ways[0].rules());
         Ok(lines.join("\n") + "\n")
+    }
+}
+
+impl Way {
+    /// Those that do for uploads what CAKE's tins did.
+    fn rules(&self) -> Vec<String> {
+        let rule = |condition: String, class: &str| format!("\n[[rule]]\n{condition}\nclass = \"{class}\"");
+        let mask = self.tin_mask;
+        // A mark counts CAKE's tins from 1, in the order in which `tc` lists them.
+        let tins = ["background", "normal", "realtime", "realtime"]
+            .into_iter()
+            .take(3 + usize::from(self.has_video_tin));
+        let marks = (1_u64..)
+            .map(|tin| tin << mask.trailing_zeros())
+            .zip(tins)
+            .filter(|(mark, _)| mark & !u64::from(mask) == 0);
+        match self.rate {
+            None => Vec::new(),
+            Some(_) if self.has_one_tin => Vec::new(),
+            Some(_) => {
+                marks.map(|(mark, class)| rule(format!("mark = \"{mark:#x}/{mask:#x}\""), class)).collect()
+            }
+        }
     }
 }

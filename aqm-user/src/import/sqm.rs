@@ -202,12 +202,12 @@ fn link_layer(section: &mut Section, notes: &mut Notes) -> Result<Framing> {
 
 fn reason(key: &str, setting: &Setting) -> String {
     match key {
-        "qdisc" | "script" => "aqm brings its own queue, and has no DiffServ tins".into(),
+        "qdisc" | "script" => "aqm brings its own queues".into(),
         "itarget" | "etarget" | "target" if setting.value.parse::<Seconds>().is_ok() => {
             format!("for both directions, write `target = \"{}\"`", shown(&setting.value))
         }
         "ingress_ecn" | "egress_ecn" => "aqm marks whatever can carry a mark".into(),
-        "squash_dscp" | "squash_ingress" => "aqm changes no DSCP, and lets only LE and CS1 yield".into(),
+        "squash_dscp" | "squash_ingress" => "aqm changes no DSCP, and ignores that of downloads".into(),
         _ => "aqm has no such setting".into(),
     }
 }

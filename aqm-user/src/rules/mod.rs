@@ -8,7 +8,7 @@ mod tests;
 mod values;
 
 pub use read::{Entry, Section};
-pub use values::{Mac, Priority};
+pub use values::{Mac, Priority, number};
 
 use crate::units::Rate;
 use ipnet::IpNet;

@@ -89,7 +89,7 @@ pub fn member(text: &str) -> Result<Member, String> {
         .map_err(|remedy| remedy.replace("address or a prefix", "address, a prefix or a MAC"))
 }
 
-fn number<T: TryFrom<u32>>(text: &str) -> Option<T> {
+pub fn number<T: TryFrom<u32>>(text: &str) -> Option<T> {
     let digits = text.trim().to_ascii_lowercase();
     let read = digits.strip_prefix("0x").map_or_else(|| digits.parse(), |hex| u32::from_str_radix(hex, 16));
     read.ok()?.try_into().ok()
