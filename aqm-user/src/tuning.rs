@@ -52,6 +52,10 @@ pub struct Tuning {
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub isolate: Option<Isolate>,
+    /// Never thin out ACKs, even where they crowd the upload
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keep_acks: bool,
     /// The size of the packets that laws count in [default: the measured mean]
     #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(20..=65535))]
     pub packet_size: Option<u32>,
@@ -122,6 +126,7 @@ impl Tuning {
             upload: newer.upload.or(self.upload),
             download: newer.download.or(self.download),
             isolate: newer.isolate.or(self.isolate),
+            keep_acks: newer.keep_acks || self.keep_acks,
             packet_size: newer.packet_size.or(self.packet_size),
             period: newer.period.or(self.period),
             flows: newer.flows.or(self.flows),

@@ -116,5 +116,8 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
         "  packets   {passed} passed, {marked} marked, {dropped} dropped; {} lost in the qdisc",
         status.queue_drops
     )?;
+    if status.thinned_acks > 0 {
+        writeln!(out, "  ACKs      {} thinned out", status.thinned_acks)?;
+    }
     status.warnings.iter().try_for_each(|warning| writeln!(out, "  warning   {warning}"))
 }

@@ -62,6 +62,8 @@ const CROWDED: f64 = 0.3;
 /// In set points; see `Isolation`.
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
+/// About forty a second.
+const BUSY_ACKS: Rate = Rate(20e3);
 /// Finding a host can take a system call.
 const LOOKUPS_PER_TICK: usize = 64;
 
@@ -157,6 +159,8 @@ pub struct Isolator {
     /// `Shared::openings` when no flow was left without its host.
     settled_openings: Option<u64>,
     known_flows: usize,
+    /// The TCP flows that consist of ACKs, and of more than a few.
+    pub ack_flows: usize,
     since_scan: Seconds,
     counted_for: Seconds,
 }
@@ -172,6 +176,7 @@ impl Isolator {
             newcomers: Meter::default(),
             settled_openings: None,
             known_flows: 0,
+            ack_flows: 0,
             since_scan: Seconds(0.0),
             counted_for: Seconds(0.0),
         }
@@ -290,6 +295,11 @@ impl Isolator {
         for flow in self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(law(&flow.queue))) {
             judged.entry(flow.queue).or_default().push(flow);
         }
+        self.ack_flows = judged
+            .values()
+            .flatten()
+            .filter(|flow| flow.is_tcp() && flow.is_acks() && flow.recent > BUSY_ACKS)
+            .count();
         let has_own_drops = self.site.is_download && !queues.is_empty();
         let claims: Vec<shares::Claim> = (self.hosts.all.iter_mut().zip(judged.values()))
             .map(|((number, host), flows)| shares::Claim {

@@ -65,6 +65,7 @@ pub struct Status {
     pub fast_lane: bool,
     pub light_packets: u64,
     pub policed_drops: u64,
+    pub thinned_acks: u64,
     pub light_flows: usize,
     pub realtime_flows: usize,
     pub busy_hosts: usize,

@@ -1,5 +1,6 @@
 //! The thread that samples, runs the controller and publishes the plan, and follows the interface.
 
+mod acks;
 mod estimates;
 mod host_laws;
 mod isolation;
@@ -33,6 +34,7 @@ use crate::{
     },
     units::{Rate, Seconds},
 };
+use acks::AckThinning;
 use anyhow::Result;
 use aqm_common::{maps::Counters, plan::Plan};
 use bytemuck::Zeroable;
@@ -79,6 +81,7 @@ pub struct ControlLoop {
     estimates: FlowEstimates,
     isolation: HostIsolation,
     host_laws: HostLaws,
+    acks: AckThinning,
     counters: Counters,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -123,6 +126,7 @@ impl ControlLoop {
             estimates: FlowEstimates::default(),
             isolation: HostIsolation::default(),
             host_laws: HostLaws::default(),
+            acks: AckThinning::default(),
             counters: Counters::default(),
             outputs,
             trouble: None,
@@ -326,6 +330,9 @@ impl ControlLoop {
                     is_empty: backlog.0 == 0,
                 };
                 self.host_laws.tick(shared, &mut isolator.hosts, interface, &surroundings)?;
+                if !site.is_download && !tuning.keep_acks && interface.objection().is_none() {
+                    self.acks.update(shared, &arrivals, isolator.ack_flows, link.capacity, elapsed, clock);
+                }
             }
             None => self.host_laws.clear(),
         }

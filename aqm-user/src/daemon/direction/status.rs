@@ -101,6 +101,7 @@ impl ControlLoop {
             fast_lane: interface.is_some_and(Interface::has_queues),
             light_packets: counters.light,
             policed_drops: counters.policed(),
+            thinned_acks: self.program.shared().acks.dropped.get(),
             light_flows: census.light,
             heavy_flows: census.heavy,
             policed_flows: census.policed,
