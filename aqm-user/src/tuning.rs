@@ -18,6 +18,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::{collections::BTreeMap, net::IpAddr};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Wan,
+    Lan,
+}
+
 /// What is left out is measured or derived.
 #[derive(Args, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[command(next_help_heading = "Tuning", about = None, long_about = None)]
@@ -48,6 +55,10 @@ pub struct Tuning {
     #[arg(long, value_name = "ADDR")]
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub probe: Vec<IpAddr>,
+    /// What the interface faces: the modem, or the hosts [default: wan]
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub side: Option<Side>,
     /// Between whom the link is shared [default: hosts for vs-adaptive, off for the other laws]
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -125,6 +136,7 @@ impl Tuning {
             probe: if newer.probe.is_empty() { &self.probe } else { &newer.probe }.clone(),
             upload: newer.upload.or(self.upload),
             download: newer.download.or(self.download),
+            side: newer.side.or(self.side),
             isolate: newer.isolate.or(self.isolate),
             keep_acks: newer.keep_acks || self.keep_acks,
             packet_size: newer.packet_size.or(self.packet_size),
@@ -200,6 +212,10 @@ impl Tuning {
         } else {
             Isolate::Off
         })
+    }
+
+    pub(crate) fn faces_hosts(&self) -> bool {
+        self.side == Some(Side::Lan)
     }
 
     pub(crate) fn framing(&self) -> Framing {

@@ -4,7 +4,7 @@ use super::{Which, output};
 use crate::{
     daemon::{
         client::Daemon,
-        protocol::{FlowUsage, HostUsage, Usage},
+        protocol::{FlowUsage, HostUsage, Status, Usage},
     },
     kernel::Hook,
     lab::results::Table,
@@ -44,8 +44,8 @@ fn percent(share: f64) -> String {
 }
 
 impl Listing {
-    pub fn add(&mut self, hook: Hook, Usage { hosts, flows, .. }: Usage) {
-        let direction = hook.towards();
+    pub fn add(&mut self, status: &Status, Usage { hosts, flows, .. }: Usage) {
+        let (hook, direction) = (status.hook, status.towards());
         self.hosts.extend(hosts.into_iter().map(|usage| OnHook { hook, direction, usage }));
         self.flows.extend(flows.into_iter().map(|usage| OnHook { hook, direction, usage }));
         self.hosts.sort_by(|left, right| right.usage.share.total_cmp(&left.usage.share));
@@ -113,8 +113,8 @@ fn patiently(daemon: &Daemon) -> Result<Usage> {
 
 pub fn run(out: &mut impl Write, which: &Which, json: bool) -> Result<()> {
     let mut listing = Listing { interface: which.interface.to_string(), ..Listing::default() };
-    for (hook, daemon) in which.daemons()? {
-        listing.add(hook, patiently(&daemon)?);
+    for (_, daemon) in which.daemons()? {
+        listing.add(&daemon.status()?, patiently(&daemon)?);
     }
     if json {
         return Ok(writeln!(out, "{}", serde_json::to_string(&listing)?)?);

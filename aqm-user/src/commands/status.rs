@@ -76,7 +76,7 @@ fn describe(out: &mut impl Write, status: &Status) -> io::Result<()> {
     } = status;
     let (capacity, arrival) =
         (Rate(status.capacity_bps).rounded(), Rate(status.arrival_bps.round()).rounded());
-    writeln!(out, "{interface} {hook}: {state} ({mechanism}, process {pid})")?;
+    writeln!(out, "{interface} {hook}: {state} ({mechanism}, process {pid}), {}loads", status.towards())?;
     writeln!(out, "  scheme    {scheme} {}", status.constants_in_words())?;
     writeln!(out, "  link      {bottleneck} at {capacity}; {arrival} arriving")?;
     status.search_in_words().iter().try_for_each(|seen| writeln!(out, "  auto      {seen}"))?;

@@ -15,7 +15,7 @@ use std::sync::Arc;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Assignment {
     pub hook: Hook,
-    /// Downloads go through an ifb device of ours, to wait in a real queue.
+    /// Packets go through an ifb device of ours, to wait in a real queue.
     pub wants_ifb: bool,
     /// With this direction's rate in `rate`.
     pub tuning: Tuning,
@@ -37,7 +37,13 @@ impl Assignment {
             tuning: tuning.clone(),
             rulebook: rulebook.clone(),
         };
-        if tuning.upload.is_none() && tuning.download.is_none() {
+        let names_a_line = tuning.upload.is_some() || tuning.download.is_some();
+        if tuning.faces_hosts() && (!names_a_line || hook.is_some()) {
+            bad_usage!(
+                "--side lan is for a line; give --upload or --download, and leave --rate and --hook out"
+            );
+        }
+        if !names_a_line {
             return Ok(vec![whole]);
         }
         if tuning.rate.is_some() {
@@ -58,17 +64,24 @@ impl Assignment {
 
     /// The uploads of a line that has these settings.
     fn upload(&self, rate: LineRate) -> Self {
-        Self { hook: Hook::Egress, wants_ifb: false, tuning: self.tuning.at_rate(rate), ..self.clone() }
+        let wants_ifb = self.tuning.faces_hosts();
+        Self {
+            hook: if wants_ifb { Hook::Ingress } else { Hook::Egress },
+            wants_ifb,
+            tuning: self.tuning.at_rate(rate),
+            ..self.clone()
+        }
     }
 
     /// On a hook that the user has chosen, the queue is virtual.
     fn download(&self, rate: LineRate, hook: Option<Hook>) -> Self {
         let tuning = Tuning { class: None, ..self.tuning.at_rate(rate) };
-        Self { hook: hook.unwrap_or(Hook::Ingress), wants_ifb: hook.is_none(), tuning, ..self.clone() }
+        let usual = if tuning.faces_hosts() { Hook::Egress } else { Hook::Ingress };
+        Self { hook: hook.unwrap_or(usual), wants_ifb: hook.is_none(), tuning, ..self.clone() }
     }
 
     pub fn is_download(&self) -> bool {
-        self.hook != Hook::Egress
+        (self.hook == Hook::Egress) == self.tuning.faces_hosts()
     }
 
     /// The direction as users name it.
@@ -86,6 +99,11 @@ impl Assignment {
     }
 
     pub fn check(&self) -> Result<()> {
+        if self.tuning.faces_hosts() && !self.tuning.auto.is_off() {
+            bad_usage!(
+                "`auto` times the modem, so it needs the interface that faces that; attach there, or give fixed rates"
+            );
+        }
         if self.is_download() {
             self.hook.require_rate(self.tuning.rate)?;
         }

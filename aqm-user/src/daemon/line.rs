@@ -68,8 +68,14 @@ impl Line {
 
     /// Makes `wanted` the directions that run. If any part fails, all stay as they were.
     pub async fn manage(&mut self, wanted: Vec<Assignment>) -> Result<()> {
-        wanted.iter().try_for_each(Assignment::check)?;
         let before = self.assignments();
+        if wanted
+            .iter()
+            .any(|new| before.iter().any(|old| old.tuning.faces_hosts() != new.tuning.faces_hosts()))
+        {
+            crate::bad_usage!("the side cannot change while the daemon runs; detach, and attach again");
+        }
+        wanted.iter().try_for_each(Assignment::check)?;
         let result = self.change_to(&wanted).await;
         if result.is_err() {
             let _ = self.change_to(&before).await;

@@ -129,6 +129,8 @@ impl LawState {
 pub struct Site {
     pub mode: Isolate,
     pub is_download: bool,
+    /// Packets have the addresses of the hosts here, whatever NAT does with them.
+    pub faces_hosts: bool,
 }
 
 /// The moment of a tick.

@@ -76,11 +76,18 @@ fn provide_clsact(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runt
     Ok(())
 }
 
-/// Sends what arrives on `link` through an ifb device.
-pub(crate) fn divert(netlink: &mut Netlink, link: &Link, device: &Link, runtime: &RuntimeDir) -> Result<()> {
+/// See `ifb::divert`.
+pub(crate) fn divert(
+    netlink: &mut Netlink,
+    link: &Link,
+    hook: Hook,
+    device: &Link,
+    spared: &[ipnet::IpNet],
+    runtime: &RuntimeDir,
+) -> Result<()> {
     let _turn = runtime.take_turn()?;
-    provide_clsact(netlink, link, Hook::Ingress, runtime)?;
-    ifb::divert(netlink, link, device)
+    provide_clsact(netlink, link, hook, runtime)?;
+    ifb::divert(netlink, link, hook, device, spared)
 }
 
 /// Deletes an ifb device. The filter that leads to it must be gone, or it would drop everything.
@@ -128,6 +135,10 @@ pub fn attach_xdp(program: &mut Program, link: &Link) -> Result<Attachment> {
     )
 }
 
+fn has_clsact(netlink: &mut Netlink, link: &Link) -> Result<bool> {
+    Ok(qdisc::under(netlink, link.index, Handle::CLSACT)?.is_some_and(|found| found.kind == "clsact"))
+}
+
 /// Removes whatever a daemon on this hook put there that does not end with its process: a clsact
 /// filter, a clsact qdisc that it added and nobody else uses, its shaper and its ifb device. Says whether any was.
 pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &RuntimeDir) -> Result<bool> {
@@ -135,14 +146,14 @@ pub fn restore(netlink: &mut Netlink, link: &Link, hook: Hook, runtime: &Runtime
     if hook == Hook::Xdp {
         return Ok(found);
     }
-    if hook == Hook::Ingress {
-        let device = ifb::find(netlink, link)?;
-        found |= ifb::undivert(netlink, link)?;
+    let device = ifb::find(netlink, link, hook)?;
+    // An ingress qdisc answers for both directions, and may hold the other daemon's filter.
+    if hook == Hook::Ingress || device.is_some() || has_clsact(netlink, link)? {
+        found |= ifb::undivert(netlink, link, hook)?;
         found |= remove_ifb(netlink, device, runtime)?;
     }
     let marker = runtime.clsact_marker(link.index);
     if let Some(clsact) = qdisc::under(netlink, link.index, Handle::CLSACT)? {
-        // An ingress qdisc answers for both directions, and may hold the other daemon's filter.
         if clsact.kind == "clsact" || hook == Hook::Ingress {
             found |= tc::qdisc_detach_program(link.name.as_str(), hook.direction(), TC_PROGRAM).is_ok();
         }

@@ -1,13 +1,17 @@
 //! A real queue for downloads. Only packets that leave a device can wait in a qdisc, so a filter sends
-//! all that arrives out through an ifb device, which hands it back.
+//! all that arrives out through an ifb device, which hands it back. On the LAN's side what leaves
+//! takes such a way too, so that local traffic can go round the queue.
 
 use super::{
+    Hook,
     link::{InterfaceName, Link},
+    local::{self, Key},
     netlink::{Netlink, attribute, attribute_as, attribute_list, framed, unless_absent},
     qdisc::{self, Handle},
 };
 use anyhow::{Context, Result, anyhow};
 use bytemuck::bytes_of;
+use ipnet::IpNet;
 use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::{
     RouteNetlinkMessage,
@@ -18,8 +22,10 @@ use std::io;
 
 /// The device's group marks it as ours, so it can be removed after a crash with no record of it.
 const OUR_GROUP: u32 = 0xa9a0;
-/// A device's address is this, and then the index of its interface.
-const ADDRESS_PREFIX: [u8; 2] = [0x02, 0xa9];
+/// For what arrives and for what leaves: the start of a device's name, and that of its address, which ends with
+/// the index of its interface.
+const NAME_STARTS: [&str; 2] = ["aqm-", "aqm+"];
+const ADDRESS_STARTS: [[u8; 2]; 2] = [[0x02, 0xa9], [0x02, 0xaa]];
 /// Late, so that other people's filters see the packets first. It marks the filter as ours, too.
 const PRIORITY: u16 = 0xfa9a;
 /// A lowered MTU does not keep larger frames from arriving.
@@ -34,15 +40,20 @@ const TC_U32_TERMINAL: u8 = 1;
 const TC_ACT_STOLEN: u32 = 4;
 const TCA_EGRESS_REDIR: u32 = 1;
 
-fn name_for(link: &InterfaceName) -> Result<InterfaceName> {
+fn way(hook: Hook) -> usize {
+    usize::from(hook == Hook::Egress)
+}
+
+fn name_for(link: &InterfaceName, hook: Hook) -> Result<InterfaceName> {
     // FNV-1a, which stays the same from one release to the next.
     let hash = link
         .as_str()
         .bytes()
         .fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
-    format!("aqm-{link}")
+    let start = NAME_STARTS[way(hook)];
+    format!("{start}{link}")
         .parse()
-        .or_else(|_: String| format!("aqm-{hash:08x}").parse())
+        .or_else(|_: String| format!("{start}{hash:08x}").parse())
         .map_err(|cause: String| anyhow!(cause))
 }
 
@@ -52,18 +63,20 @@ pub fn carrying(device: Link, link: &Link) -> Link {
 }
 
 /// Makes the device for `link`. Nothing goes through it before `divert`.
-pub fn create(netlink: &mut Netlink, link: &Link) -> Result<Link> {
-    let mut name = name_for(&link.name)?;
+pub fn create(netlink: &mut Netlink, link: &Link, hook: Hook) -> Result<Link> {
+    let mut name = name_for(&link.name, hook)?;
     // The interface that had this name before may still have its device.
     if all(netlink)?.iter().any(|device| device.link.name == name) {
-        name = format!("aqm.{}", link.index).parse().map_err(|cause: String| anyhow!(cause))?;
+        name = format!("{}.{}", NAME_STARTS[way(hook)], link.index)
+            .parse()
+            .map_err(|cause: String| anyhow!(cause))?;
     }
     let mut request = LinkMessage::default();
     (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
     request.attributes = vec![
         LinkAttribute::IfName(name.to_string()),
         LinkAttribute::Group(OUR_GROUP),
-        LinkAttribute::Address([&ADDRESS_PREFIX[..], &link.index.to_be_bytes()].concat()),
+        LinkAttribute::Address([&ADDRESS_STARTS[way(hook)][..], &link.index.to_be_bytes()].concat()),
         LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
     ];
     (netlink.change(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE | NLM_F_EXCL))
@@ -72,15 +85,16 @@ pub fn create(netlink: &mut Netlink, link: &Link) -> Result<Link> {
     Ok(carrying(device, link))
 }
 
-/// A device of ours, and the interface whose downloads it is for, if that is still there.
+/// A device of ours, and the interface whose packets it is for, if that is still there.
 pub struct Device {
     pub link: Link,
     pub owner: Option<Link>,
+    hook: Hook,
 }
 
 impl Device {
     pub fn was_made_for(&self, name: &InterfaceName) -> bool {
-        name_for(name).is_ok_and(|own| own == self.link.name)
+        name_for(name, self.hook).is_ok_and(|own| own == self.link.name)
     }
 }
 
@@ -90,7 +104,9 @@ pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Device>> {
     for (link, details) in
         links.iter().filter(|(_, details)| details.group == OUR_GROUP && details.kind == "ifb")
     {
-        let index = details.address.strip_prefix(&ADDRESS_PREFIX).and_then(|rest| rest.try_into().ok());
+        let hook = if details.address.starts_with(&ADDRESS_STARTS[1]) { Hook::Egress } else { Hook::Ingress };
+        let index =
+            details.address.strip_prefix(&ADDRESS_STARTS[way(hook)]).and_then(|rest| rest.try_into().ok());
         let mut candidates = links.iter().map(|(candidate, _)| candidate);
         let owner = match index.map(u32::from_be_bytes) {
             Some(index) => candidates.find(|candidate| candidate.index == index),
@@ -99,17 +115,17 @@ pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Device>> {
                 candidates.find(|candidate| target(netlink, candidate).is_ok_and(|to| to == Some(link.index)))
             }
         };
-        devices.push(Device { link: link.clone(), owner: owner.cloned() });
+        devices.push(Device { link: link.clone(), owner: owner.cloned(), hook });
     }
     Ok(devices)
 }
 
 /// Our device for this interface.
-pub fn find(netlink: &mut Netlink, link: &Link) -> io::Result<Option<Link>> {
+pub fn find(netlink: &mut Netlink, link: &Link, hook: Hook) -> io::Result<Option<Link>> {
     let is_owner = |owner: &Link| owner.index == link.index;
     Ok(all(netlink)?
         .into_iter()
-        .find(|device| device.owner.as_ref().is_some_and(is_owner))
+        .find(|device| device.hook == hook && device.owner.as_ref().is_some_and(is_owner))
         .map(|device| device.link))
 }
 
@@ -119,28 +135,42 @@ pub fn delete(netlink: &mut Netlink, device: &Link) -> io::Result<()> {
     unless_absent(netlink.change(RouteNetlinkMessage::DelLink(request), 0), &[libc::ENODEV]).map(drop)
 }
 
-fn filter(link: &Link) -> TcMessage {
-    let mut message = qdisc::message(link.index, Handle::CLSACT_FILTERS[0], Handle::NONE);
+fn filter(link: &Link, hook: Hook) -> TcMessage {
+    let mut message = qdisc::message(link.index, Handle::CLSACT_FILTERS[way(hook)], Handle::NONE);
     message.header.info = u32::from(PRIORITY) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
     message.attributes.push(TcAttribute::Kind("u32".into()));
     message
 }
 
-/// Sends all that arrives on `link` through `device`. The link must have a clsact or ingress qdisc.
-pub fn divert(netlink: &mut Netlink, link: &Link, device: &Link) -> Result<()> {
-    // `struct tc_mirred`, and a `struct tc_u32_sel` without keys, which matches everything.
+/// A `struct tc_u32_sel` that ends the search. Without keys it matches everything.
+fn selector(keys: &[Key]) -> Vec<u8> {
+    let mut bytes = vec![0; 16];
+    (bytes[0], bytes[2]) = (TC_U32_TERMINAL, keys.len() as u8);
+    keys.iter().for_each(|key| bytes.extend(bytes_of(&[key.mask, key.value, key.offset, 0])));
+    bytes
+}
+
+/// Sends all on this hook of `link` through `device`, unless its far end is in one of the `spared` networks.
+/// The link must have a clsact or ingress qdisc.
+pub fn divert(netlink: &mut Netlink, link: &Link, hook: Hook, device: &Link, spared: &[IpNet]) -> Result<()> {
+    // `struct tc_mirred`.
     let redirect: [u32; 7] = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, device.index];
-    let selector: [u8; 16] = std::array::from_fn(|index| if index == 0 { TC_U32_TERMINAL } else { 0 });
     let parameters = attribute_list(&[(TCA_MIRRED_PARMS, bytes_of(&redirect))]);
     let action =
         attribute_list(&[(TCA_ACT_KIND, b"mirred\0"), (TCA_ACT_OPTIONS | NLA_F_NESTED, &parameters)]);
-    let options =
-        attribute_list(&[(TCA_U32_SEL, &selector), (TCA_U32_ACT, &attribute_list(&[(1, &action)]))]);
-    let mut request = filter(link);
-    request.attributes.push(TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options)));
-    (netlink.change(RouteNetlinkMessage::NewTrafficFilter(request), NLM_F_CREATE | NLM_F_EXCL)).with_context(
-        || format!("cannot redirect downloads to {}; try `modprobe -a cls_u32 act_mirred`", device.name),
-    )
+    let rest =
+        attribute_list(&[(TCA_U32_SEL, &selector(&[])), (TCA_U32_ACT, &attribute_list(&[(1, &action)]))]);
+    let spare = |network: &IpNet| attribute_list(&[(TCA_U32_SEL, &selector(&local::keys(*network, hook)))]);
+    // The kernel numbers them, and tries them, in the order in which they come.
+    for options in spared.iter().map(spare).chain([rest]) {
+        let mut request = filter(link, hook);
+        request.attributes.push(TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options)));
+        (netlink.change(RouteNetlinkMessage::NewTrafficFilter(request), NLM_F_CREATE | NLM_F_EXCL))
+            .with_context(|| {
+                format!("cannot redirect packets to {}; try `modprobe -a cls_u32 act_mirred`", device.name)
+            })?;
+    }
+    Ok(())
 }
 
 /// The index of the device to which our filter sends what arrives on `link`.
@@ -153,21 +183,21 @@ pub fn target(netlink: &mut Netlink, link: &Link) -> io::Result<Option<u32>> {
     }))
 }
 
-pub fn is_diverted(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {
-    let filters = qdisc::filters(netlink, link.index, Handle::CLSACT_FILTERS[0])?;
+pub fn is_diverted(netlink: &mut Netlink, link: &Link, hook: Hook) -> io::Result<bool> {
+    let filters = qdisc::filters(netlink, link.index, Handle::CLSACT_FILTERS[way(hook)])?;
     Ok(filters.iter().any(|filter| filter.priority == PRIORITY && filter.kind == "u32"))
 }
 
 /// A request that removes our filter, if it is there.
-pub fn undivert_request(link: &Link) -> Vec<u8> {
-    framed(RouteNetlinkMessage::DelTrafficFilter(filter(link)), 0, 0)
+pub fn undivert_request(link: &Link, hook: Hook) -> Vec<u8> {
+    framed(RouteNetlinkMessage::DelTrafficFilter(filter(link, hook)), 0, 0)
 }
 
 /// Says whether there was a filter to remove.
-pub fn undivert(netlink: &mut Netlink, link: &Link) -> io::Result<bool> {
-    let is_there = is_diverted(netlink, link)?;
+pub fn undivert(netlink: &mut Netlink, link: &Link, hook: Hook) -> io::Result<bool> {
+    let is_there = is_diverted(netlink, link, hook)?;
     if is_there {
-        netlink.change(RouteNetlinkMessage::DelTrafficFilter(filter(link)), 0)?;
+        netlink.change(RouteNetlinkMessage::DelTrafficFilter(filter(link, hook)), 0)?;
     }
     Ok(is_there)
 }

@@ -5,10 +5,10 @@ use anyhow::Result;
 
 /// The hooks of `link` that have a shaper of ours and no daemon.
 fn abandoned_hooks(netlink: &mut Netlink, link: &Link, runtime: &RuntimeDir) -> Result<Vec<Hook>> {
-    let is_shaped =
-        [shaper::is_ours(&qdisc::root(netlink, link.index)?), ifb::find(netlink, link)?.is_some()];
     let mut hooks: Vec<Hook> = Vec::new();
-    for (hook, is_shaped) in [Hook::Egress, Hook::Ingress].into_iter().zip(is_shaped) {
+    for hook in [Hook::Egress, Hook::Ingress] {
+        let has_shaper = hook == Hook::Egress && shaper::is_ours(&qdisc::root(netlink, link.index)?);
+        let is_shaped = has_shaper || ifb::find(netlink, link, hook)?.is_some();
         if is_shaped && !runtime.is_claimed(&runtime.by_index(link.index, hook))? {
             hooks.push(hook);
         }
@@ -17,8 +17,9 @@ fn abandoned_hooks(netlink: &mut Netlink, link: &Link, runtime: &RuntimeDir) -> 
 }
 
 pub fn warnings(netlink: &mut Netlink, link: &Link) -> Result<Vec<String>> {
+    let faces_hosts = ifb::find(netlink, link, Hook::Egress)?.is_some();
     let warning = |hook: Hook| {
-        let (name, way) = (&link.name, hook.towards());
+        let (name, way) = (&link.name, if (hook == Hook::Egress) == faces_hosts { "down" } else { "up" });
         format!(
             "a killed daemon has left its shaper for {way}loads; run `aqm-user detach {name} --leftovers`"
         )

@@ -12,6 +12,7 @@ pub mod htb;
 pub(crate) mod ifb;
 pub(crate) mod leftovers;
 pub mod link;
+pub(crate) mod local;
 pub(crate) mod neighbours;
 pub mod netlink;
 pub(crate) mod nftables;

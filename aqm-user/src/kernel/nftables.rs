@@ -1,7 +1,9 @@
 //! What nftables does with packets as they arrive on a device, and a chain of our own after all that.
 
 use super::{
+    Hook,
     link::{InterfaceName, Link},
+    local::{self, Key},
     netlink::{
         Netfilter, Netlink, attribute, attribute_as, attribute_list, attribute_text, attributes, text,
         unless_absent,
@@ -129,7 +131,8 @@ pub struct Forwarding {
 impl Forwarding {
     pub const PRIORITY: i32 = i32::MAX;
 
-    pub fn start(from: &Link, to: &Link) -> io::Result<Self> {
+    /// What is bound for one of the `spared` networks goes its way.
+    pub fn start(from: &Link, to: &Link, spared: &[ipnet::IpNet]) -> io::Result<Self> {
         let (table, device) = (format!("{OUR_TABLES}{}\0", to.index), format!("{}\0", from.name));
         let (table, chain, register) = ((TABLE, table.as_bytes()), b"last\0", 1_u32.to_be_bytes());
         let hook = attribute_list(&[
@@ -148,16 +151,52 @@ impl Forwarding {
         let new = |kind: u16, attributes: &[(u16, &[u8])], flags: u16| {
             (Netfilter::new(kind, NFPROTO_NETDEV, attributes), NLM_F_CREATE | flags)
         };
-        let mut owner = Netlink::speaking(NETLINK_NETFILTER)?;
-        owner.transact(vec![
+        let data = |word: u32| attribute_list(&[(1, &word.to_ne_bytes())]);
+        let [network_header, equal, word] = [1_u32, 0, 4].map(u32::to_be_bytes);
+        let test = |Key { offset, mask, value }: Key| {
+            [
+                expression(
+                    b"payload\0",
+                    &[(1, &register), (2, &network_header), (3, &offset.to_be_bytes()), (4, &word)],
+                ),
+                expression(
+                    b"bitwise\0",
+                    &[
+                        (1, &register),
+                        (2, &register),
+                        (3, &word),
+                        (4 | NESTED, &data(mask)),
+                        (5 | NESTED, &data(0)),
+                    ],
+                ),
+                expression(b"cmp\0", &[(1, &register), (2, &equal), (3 | NESTED, &data(value))]),
+            ]
+        };
+        let verdict =
+            attribute_list(&[(2 | NESTED, &attribute_list(&[(1, &libc::NF_ACCEPT.to_be_bytes())]))]);
+        let accept = expression(b"immediate\0", &[(1, &[0; 4]), (2 | NESTED, &verdict)]);
+        let spare = |network: &ipnet::IpNet| -> Vec<u8> {
+            let steps =
+                local::keys(*network, Hook::Ingress).into_iter().flat_map(test).chain([accept.clone()]);
+            steps.flat_map(|step| attribute_list(&[(1 | NESTED, &step)])).collect()
+        };
+        let mut changes = vec![
             new(NEW_TABLE, &[table, (TABLE_FLAGS, &TABLE_OWNED.to_be_bytes())], NLM_F_EXCL),
             new(
                 NEW_CHAIN,
                 &[table, (CHAIN_NAME, chain), (CHAIN_HOOK | NESTED, &hook), (CHAIN_TYPE, b"filter\0")],
                 0,
             ),
-            new(NEW_RULE, &[table, (RULE_CHAIN, chain), (RULE_EXPRESSIONS | NESTED, &rule)], NLM_F_APPEND),
-        ])?;
+        ];
+        for rule in spared.iter().map(spare).chain([rule]) {
+            changes.push(new(
+                NEW_RULE,
+                &[table, (RULE_CHAIN, chain), (RULE_EXPRESSIONS | NESTED, &rule)],
+                NLM_F_APPEND,
+            ));
+        }
+        let mut owner = Netlink::speaking(NETLINK_NETFILTER)?;
+        owner.transact(changes)?;
         Ok(Self { _owner: owner })
     }
 }

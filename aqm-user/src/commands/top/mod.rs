@@ -95,7 +95,7 @@ impl View {
         for (daemon, mut history) in std::mem::take(&mut self.directions) {
             match daemon.status().and_then(|status| Ok((status, daemon.flows()?))) {
                 Ok((status, usage)) => {
-                    self.listing.add(status.hook, usage.unwrap_or_default());
+                    self.listing.add(&status, usage.unwrap_or_default());
                     history.add(status);
                 }
                 Err(_) if daemon.is_ending() => continue,

@@ -121,6 +121,11 @@ impl Source {
 }
 
 impl Status {
+    /// `up` or `down`, also for a daemon of a release that does not say it.
+    pub(crate) fn towards(&self) -> &'static str {
+        ["up", "down"].into_iter().find(|way| *way == self.direction).unwrap_or(self.hook.towards())
+    }
+
     pub fn nominal_values(&self) -> String {
         let (flows, rtt) = (self.flows_source.name(), self.rtt_source.name());
         format!("{:.0} flows ({flows}), RTT {:.1} ms ({rtt})", self.flows, self.rtt_ms)

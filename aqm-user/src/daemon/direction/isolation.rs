@@ -68,7 +68,11 @@ impl HostIsolation {
             |&Endpoints { protocol, source, destination }, directory| {
                 let (local, remote) =
                     if site.is_download { (destination, source) } else { (source, destination) };
-                let host = self.conntrack.host_behind(protocol, local, remote)?;
+                let host = if site.faces_hosts {
+                    local.ip()
+                } else {
+                    self.conntrack.host_behind(protocol, local, remote)?
+                };
                 if !directory.has_met(host) {
                     directory.learn(neighbours(NEW_NEIGHBOUR));
                 }

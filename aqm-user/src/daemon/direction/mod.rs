@@ -252,9 +252,11 @@ impl ControlLoop {
                     }
                     return interface.adapt(&self.controller.tuning);
                 }
-                self.outputs
-                    .log
-                    .line(format!("the path for downloads of {} has changed; making it anew", self.name));
+                self.outputs.log.line(format!(
+                    "the path for {}loads of {} has changed; making it anew",
+                    self.assignment.towards(),
+                    self.name
+                ));
             } else {
                 self.outputs.log.line(format!("{} is gone; waiting for it to return", self.name));
             }
@@ -303,7 +305,11 @@ impl ControlLoop {
 
         let (link, queues, tuning) =
             (self.controller.state(), self.host_laws.states(), &self.controller.tuning);
-        let site = Site { mode: tuning.isolation(), is_download: self.assignment.is_download() };
+        let site = Site {
+            mode: tuning.isolation(),
+            is_download: self.assignment.is_download(),
+            faces_hosts: tuning.faces_hosts(),
+        };
         let mut isolator = self.isolation.tick(
             shared,
             &mut self.netlink,

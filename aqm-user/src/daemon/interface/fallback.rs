@@ -2,6 +2,7 @@
 
 use crate::{
     kernel::{
+        Hook,
         failsafe::Failsafe,
         ifb,
         link::Link,
@@ -28,7 +29,14 @@ pub struct Fallback {
 
 impl Fallback {
     /// `shaper` stands on `device`, which is `link` itself unless it is an ifb device.
-    pub fn prepare(&mut self, shaper: Option<Shaper>, device: &Link, link: &Link, tuning: &Tuning) {
+    pub fn prepare(
+        &mut self,
+        shaper: Option<Shaper>,
+        device: &Link,
+        link: &Link,
+        hook: Hook,
+        tuning: &Tuning,
+    ) {
         let has_ifb = device.index != link.index;
         // A fixed rate for uploads is never cut.
         let wanted = shaper.zip(unsteered_rate(tuning)).filter(|_| has_ifb || !tuning.auto.is_off());
@@ -41,7 +49,7 @@ impl Fallback {
         requests.extend(Scheduler::unpace_request(device));
         // With nobody to watch the firewall, the filter would skip any rules that came later.
         if has_ifb {
-            requests.extend(ifb::undivert_request(link));
+            requests.extend(ifb::undivert_request(link, hook));
         }
         let armed = (self.failsafe.take().map_or_else(Failsafe::start, Ok))
             .and_then(|mut failsafe| failsafe.arm(requests).map(|()| failsafe));

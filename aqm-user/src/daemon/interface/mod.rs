@@ -1,6 +1,7 @@
 //! Our hold on one interface, from attaching to restoring it.
 
 pub(super) mod claim;
+mod diversion;
 mod fallback;
 mod hook;
 mod queue;
@@ -13,8 +14,9 @@ use crate::{
         bottleneck::{Bottleneck, Queue, Wishes},
         ethtool,
         firewall::{Firewall, Route},
-        ifb, leftovers,
+        leftovers,
         link::{Activity, Link},
+        local,
         netlink::Netlink,
         nftables::Forwarding,
         program::Program,
@@ -26,7 +28,7 @@ use crate::{
     tuning::{Isolate, Tuning},
     units::{Rate, Seconds},
 };
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use aqm_common::{fixed::Ticks, maps::Counters, plan::QueueNumber, queue::QueueModel};
 use aya::programs::ProgramFd;
 use fallback::Fallback;
@@ -52,6 +54,8 @@ pub struct Interface {
     /// Present if downloads are to have a real queue.
     route: Option<Route>,
     forwarding: Option<Forwarding>,
+    /// Present on the LAN's side.
+    spared: Option<diversion::Spared>,
     /// Why downloads have a virtual queue, although a real one was wanted.
     ifb_trouble: Option<String>,
     /// Asked only when the link changes, since some drivers take long to answer.
@@ -81,7 +85,9 @@ impl Interface {
         let claim = (runtime.claim(runtime.by_index(link.index, *hook))?).with_context(|| {
             format!("a daemon is attached to {} under its former name; detach it first", link.name)
         })?;
-        let bottleneck = Bottleneck::survey(&mut netlink, &link, *hook, tuning)?;
+        let first_hook = if assignment.wants_ifb { Hook::Ingress } else { *hook };
+        let bottleneck = Bottleneck::survey(&mut netlink, &link, first_hook, tuning)?;
+        let spared = tuning.faces_hosts().then(|| local::networks(&mut netlink, &link)).transpose()?;
         // Also on the other hooks: a shaper that nobody manages must not outlast a new start.
         (attachment::restore(&mut netlink, &link, *hook, runtime))
             .and_then(|_| leftovers::clear(&mut netlink, &link, runtime))
@@ -91,7 +97,8 @@ impl Interface {
         // From here on, a failure drops this, which restores the interface.
         let mut interface = Self {
             site: (link.clone(), *hook),
-            route: assignment.wants_ifb.then(|| firewall.route(&link)),
+            route: assignment.wants_ifb.then(|| diversion::route(&firewall, &link, *hook)),
+            spared: spared.map(|networks| (networks, std::time::Instant::now())),
             firewall: Some(firewall),
             forwarding: None,
             speed: ethtool::speed(&link.name),
@@ -114,6 +121,9 @@ impl Interface {
             && let Err(error) = interface.make_ifb(&route)
         {
             interface.restore()?;
+            if tuning.faces_hosts() {
+                return Err(error.context("--side lan needs a real queue, and there is none"));
+            }
             interface.ifb_trouble = Some(format!("downloads have only a virtual queue: {error:#}"));
         }
         interface.attachment = HookKeeper::new(interface.site.1, use_clsact, runtime);
@@ -124,54 +134,6 @@ impl Interface {
         Ok(interface)
     }
 
-    fn make_ifb(&mut self, route: &Route) -> Result<()> {
-        if let Route::None(reason) = route {
-            bail!("{reason}");
-        }
-        self.site = (ifb::create(&mut self.netlink, &self.link)?, Hook::Egress);
-        let Route::Chain(reason) = route else {
-            return attachment::divert(&mut self.netlink, &self.link, &self.site.0, &self.runtime);
-        };
-        let forwarding = Forwarding::start(&self.link, &self.site.0).with_context(|| {
-            format!("{reason}, and nftables cannot forward them to a real one; try `modprobe nft_fwd_netdev`")
-        })?;
-        self.forwarding = Some(forwarding);
-        Ok(())
-    }
-
-    /// The firewall is read again at the next look.
-    pub fn forget_firewall(&mut self) {
-        self.firewall = None;
-    }
-
-    pub fn has_ifb(&self) -> bool {
-        self.site.1 != self.hook
-    }
-
-    /// Takes note of the link as it is now. False if the path of downloads is broken, and must be made anew.
-    pub fn follow(&mut self, link: Link) -> Result<bool> {
-        // Newer kernels tie a chain to the name.
-        let has_lost_chain = link.name != self.link.name && self.forwarding.is_some();
-        if link != self.link {
-            (self.speed, self.firewall) = (ethtool::speed(&link.name), None);
-        }
-        self.link = link;
-        let firewall =
-            self.firewall.take().map_or_else(|| Firewall::read(&mut self.netlink, &self.link), Ok)?;
-        let route = self.firewall.insert(firewall).route(&self.link);
-        if has_lost_chain || self.route.as_ref().is_some_and(|taken| *taken != route) {
-            return Ok(false);
-        }
-        if !self.has_ifb() {
-            self.site.0 = self.link.clone();
-            return Ok(true);
-        }
-        let device = Link::by_index(&mut self.netlink, self.site.0.index)?;
-        let Some(device) = device.filter(|device| device.is_up) else { return Ok(false) };
-        self.site.0 = ifb::carrying(device, &self.link);
-        Ok(self.forwarding.is_some() || ifb::is_diverted(&mut self.netlink, &self.link)?)
-    }
-
     /// Shapes to this rate from now on; with `None`, to the tuning's.
     pub fn shape_to(&mut self, rate: Option<Rate>, tuning: &Tuning) -> Result<()> {
         if std::mem::replace(&mut self.rate, rate) == rate { Ok(()) } else { self.adapt(tuning) }
@@ -180,7 +142,7 @@ impl Interface {
     /// Sees to it that the program is still in the path. Says whether it had been removed.
     pub fn keep_attached(&mut self, program: &mut Program, activity: Activity) -> Result<bool> {
         let carried = match self.bottleneck.queue {
-            _ if self.hook != Hook::Egress => activity.received_bytes,
+            _ if self.hook != Hook::Egress && self.spared.is_none() => activity.received_bytes,
             Queue::Virtual => {
                 let waiting = qdisc::root(&mut self.netlink, self.link.index)?.stats.backlog_bytes;
                 activity.sent_bytes + u64::from(waiting)
@@ -202,7 +164,7 @@ impl Interface {
             Queue::OurShaper { wanted, .. } => Some(wanted),
             _ => None,
         };
-        self.fallback.prepare(wanted, link, &self.link, tuning);
+        self.fallback.prepare(wanted, link, &self.link, self.hook, tuning);
         if wanted != self.installed || matches!(found.queue, Queue::OurShaper { is_installed: false, .. }) {
             match wanted {
                 Some(shaper) => shaper.install(&mut self.netlink, link)?,

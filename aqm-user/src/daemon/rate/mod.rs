@@ -96,14 +96,16 @@ impl RateControl {
             search.watch(program, &interface.link, &tuning.probe)?;
             search.update(&program.shared().echoes, load);
         }
-        let fixed = tuning.rate.filter(|_| self.search.is_none() && interface.is_at_our_rate());
+        let fixed = tuning
+            .rate
+            .filter(|_| self.search.is_none() && interface.is_at_our_rate() && !tuning.faces_hosts());
         self.check.take_if(|check| Some(check.verdict.rate) != fixed);
         if let Some(rate) = fixed {
             let check = self.check.get_or_insert_with(|| Check::new(rate, assignment.is_download()));
             check.update(program, &interface.link, load.all);
         }
         let found = self.found();
-        let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb()))
+        let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb() && assignment.is_download()))
             .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
         interface.shape_to(corrected.or(found), tuning)
     }
@@ -133,7 +135,7 @@ impl RateControl {
 
     pub fn warning(&self, assignment: &Assignment) -> Option<String> {
         let too_high = self.suggestion().zip(assignment.tuning.rate).map(|(better, given)| {
-            let way = assignment.hook.towards();
+            let way = assignment.towards();
             format!("{given} is more than the line carries, so {way}loads wait in the modem; try `--{way}load {better}`, or auto")
         });
         too_high.or_else(|| self.search.as_ref()?.warning())

@@ -36,8 +36,11 @@ impl Contender {
                 .map(|(hook, _)| hook)
                 .collect::<Vec<Hook>>();
             // In a chain, what leaves one node arrives at the next.
-            let (node, interface) =
-                if hooks[0] == Hook::Egress { (index, contenders_port(scenario).0) } else { (index + 1, IN) };
+            let (node, interface) = if hooks[0] == Hook::Egress || scenario.modem.is_some() {
+                (index, contenders_port(scenario).0)
+            } else {
+                (index + 1, IN)
+            };
             daemons.push(Attached::start(program, &network.nodes[node], interface, &flags, &hooks)?);
         }
         Ok(daemons)

@@ -88,10 +88,9 @@ impl Contender {
         flags.extend(overhead.map(|bytes| format!("--overhead={bytes}")));
         flags.extend((modem.atm && !options.tuning.atm).then(|| "--atm".into()));
         let shaped = |rate: Rate| Rate((modem.shape * rate.0).round());
-        // On the interface to the hosts, it is downloads that leave.
-        let (up, down) = if modem.lan_side { (modem.down, modem.up) } else { (modem.up, modem.down) };
-        flags.extend(options.tuning.upload.is_none().then(|| format!("--upload={}", shaped(up))));
-        flags.extend(options.tuning.download.is_none().then(|| format!("--download={}", shaped(down))));
+        flags.extend((modem.lan_side && options.tuning.side.is_none()).then(|| "--side=lan".into()));
+        flags.extend(options.tuning.upload.is_none().then(|| format!("--upload={}", shaped(modem.up))));
+        flags.extend(options.tuning.download.is_none().then(|| format!("--download={}", shaped(modem.down))));
         Ok(flags)
     }
 
