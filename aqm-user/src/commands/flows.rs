@@ -1,13 +1,16 @@
 //! `flows`.
 
-use super::{Which, output};
+use super::{
+    Which,
+    output::{self, Table},
+};
 use crate::{
     daemon::{
         client::Daemon,
         protocol::{FlowUsage, HostUsage, Status, Usage},
     },
     kernel::Hook,
-    lab::results::Table,
+    names::Names,
 };
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -15,6 +18,8 @@ use std::{io::Write, time::Duration};
 
 /// The rows of each table that people are shown.
 const SHOWN: usize = 15;
+/// The most columns that stand before a host's name.
+const BEFORE_NAME: usize = 29;
 /// A daemon that does not isolate starts to count flows when it is first asked.
 const ATTEMPTS: usize = 30;
 const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(100);
@@ -23,6 +28,8 @@ const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(100);
 struct OnHook<T> {
     hook: Hook,
     direction: &'static str,
+    /// That of the host.
+    name: Option<String>,
     #[serde(flatten)]
     usage: T,
 }
@@ -31,6 +38,7 @@ struct OnHook<T> {
 #[derive(Default, Serialize)]
 pub struct Listing {
     interface: String,
+    groups: Vec<OnHook<HostUsage>>,
     hosts: Vec<OnHook<HostUsage>>,
     flows: Vec<OnHook<FlowUsage>>,
 }
@@ -43,38 +51,79 @@ fn percent(share: f64) -> String {
     format!("{:.0} %", 100.0 * share)
 }
 
+impl OnHook<HostUsage> {
+    /// The name comes last, so that a narrow terminal cuts off nothing else.
+    fn row(&self, name: String) -> Vec<String> {
+        let HostUsage { flows, rate_bps, share, .. } = &self.usage;
+        vec![self.direction.into(), megabits(*rate_bps), percent(*share), flows.to_string(), name]
+    }
+}
+
 impl Listing {
-    pub fn add(&mut self, status: &Status, Usage { hosts, flows, .. }: Usage) {
+    pub fn add(&mut self, status: &Status, Usage { groups, hosts, flows }: Usage, names: &Names) {
         let (hook, direction) = (status.hook, status.towards());
-        self.hosts.extend(hosts.into_iter().map(|usage| OnHook { hook, direction, usage }));
-        self.flows.extend(flows.into_iter().map(|usage| OnHook { hook, direction, usage }));
-        self.hosts.sort_by(|left, right| right.usage.share.total_cmp(&left.usage.share));
+        let mac_of =
+            |address: &String| hosts.iter().find(|host| host.host == *address).and_then(|host| host.mac);
+        let name_of = |address: &String| names.of(address.parse().ok(), mac_of(address));
+        self.flows.extend(flows.into_iter().map(|usage| OnHook {
+            hook,
+            direction,
+            name: usage.host.as_ref().and_then(name_of),
+            usage,
+        }));
+        self.hosts.extend(hosts.iter().cloned().map(|usage| OnHook {
+            hook,
+            direction,
+            name: name_of(&usage.host),
+            usage,
+        }));
+        self.groups.extend(groups.into_iter().map(|usage| OnHook {
+            hook,
+            direction,
+            name: Some(usage.host.clone()),
+            usage,
+        }));
+        for list in [&mut self.groups, &mut self.hosts] {
+            list.sort_by(|left, right| right.usage.share.total_cmp(&left.usage.share));
+        }
         self.flows.sort_by(|left, right| right.usage.share.total_cmp(&left.usage.share));
     }
 
-    pub fn host_table(&self, most: usize) -> Table {
-        let row = |OnHook { direction, usage, .. }: &OnHook<HostUsage>| {
-            let HostUsage { host, flows, rate_bps, share, marked, dropped, policed, .. } = usage;
-            let state = if *policed { "policed" } else { "" }.into();
-            let name = format!("{host} ({flows} flows)");
-            vec![
-                direction.to_string(),
-                state,
-                megabits(*rate_bps),
-                percent(*share),
-                (marked + dropped).to_string(),
-                name,
-            ]
+    /// The lines of a table of groups and hosts. A host has its address and group beside its name as far as they fit.
+    pub fn host_lines(&self, most: usize, width: usize) -> Vec<String> {
+        let describe = |OnHook { name, usage, .. }: &OnHook<HostUsage>| {
+            let more = [
+                usage.group.as_ref().map(|group| format!(" in {group}")),
+                usage.policed.then(|| ", policed".into()),
+                name.as_ref().map(|_| format!(" ({})", usage.host)),
+            ];
+            more.into_iter().flatten().fold(
+                name.clone().unwrap_or_else(|| usage.host.clone()),
+                |text, more| {
+                    if BEFORE_NAME + text.chars().count() + more.chars().count() <= width {
+                        text + &more
+                    } else {
+                        text
+                    }
+                },
+            )
         };
-        std::iter::once(heading("host")).chain(self.hosts.iter().take(most).map(row)).collect()
+        let groups = self.groups.iter().map(|group| (group, format!("group {}", group.usage.host)));
+        let mut rows: Vec<_> = groups.chain(self.hosts.iter().map(|host| (host, describe(host)))).collect();
+        rows.sort_by(|(left, _), (right, _)| right.usage.share.total_cmp(&left.usage.share));
+        let heading = ["way", "Mbit/s", "share", "flows", "host"].map(Into::into).into();
+        let table: Table = std::iter::once(heading)
+            .chain(rows.into_iter().take(most).map(|(of, name)| of.row(name)))
+            .collect();
+        output::aligned(&table, |column| column % 4 == 0)
     }
 
-    pub fn flow_table(&self, most: usize) -> Table {
-        let row = |OnHook { direction, usage, .. }: &OnHook<FlowUsage>| {
-            let FlowUsage { flow, host, class, rate_bps, share, marked, dropped, .. } = usage;
+    pub fn flow_lines(&self, most: usize) -> Vec<String> {
+        let row = |OnHook { direction, name, usage, .. }: &OnHook<FlowUsage>| {
+            let FlowUsage { flow, host, class, treatment, rate_bps, share, marked, dropped, .. } = usage;
             let state = match (usage.policed, usage.background) {
                 (true, _) => "policed",
-                (_, true) => "yields",
+                (_, true) => "background",
                 _ if usage.realtime => "realtime",
                 _ => class,
             };
@@ -82,23 +131,19 @@ impl Listing {
             let hidden = host
                 .as_ref()
                 .filter(|host| !flow.contains(&format!("{host}:")) && !flow.contains(&format!("{host}]")));
-            let name = hidden.map_or(flow.clone(), |host| format!("{flow} of {host}"));
-            vec![
-                direction.to_string(),
-                state.into(),
-                megabits(*rate_bps),
-                percent(*share),
-                (marked + dropped).to_string(),
-                name,
-            ]
+            let parts = [
+                Some(flow.clone()),
+                name.as_ref().or(hidden).map(|host| format!(" of {host}")),
+                treatment.group.as_ref().map(|group| format!(" in {group}")),
+                (!["", "default"].contains(&treatment.why.as_str())).then(|| format!(" ({})", treatment.why)),
+            ];
+            let (signals, text) = ((marked + dropped).to_string(), parts.into_iter().flatten().collect());
+            vec![direction.to_string(), state.into(), megabits(*rate_bps), percent(*share), signals, text]
         };
-        std::iter::once(heading("flow")).chain(self.flows.iter().take(most).map(row)).collect()
+        let heading = ["way", "state", "Mbit/s", "share", "signals", "flow"].map(Into::into).into();
+        let table: Table = std::iter::once(heading).chain(self.flows.iter().take(most).map(row)).collect();
+        output::aligned(&table, |column| !(2..5).contains(&column))
     }
-}
-
-/// The name comes last, so that a narrow terminal cuts off nothing else.
-fn heading(subject: &str) -> Vec<String> {
-    ["way", "state", "Mbit/s", "share", "signals", subject].map(Into::into).into()
 }
 
 fn patiently(daemon: &Daemon) -> Result<Usage> {
@@ -111,10 +156,10 @@ fn patiently(daemon: &Daemon) -> Result<Usage> {
     (0..ATTEMPTS).find_map(attempt).context("the daemon counts no flows now; `aqm-user status` says why")?
 }
 
-pub fn run(out: &mut impl Write, which: &Which, json: bool) -> Result<()> {
+pub fn run(out: &mut impl Write, which: &Which, json: bool, names: &Names) -> Result<()> {
     let mut listing = Listing { interface: which.interface.to_string(), ..Listing::default() };
     for (_, daemon) in which.daemons()? {
-        listing.add(&daemon.status()?, patiently(&daemon)?);
+        listing.add(&daemon.status()?, patiently(&daemon)?, names);
     }
     if json {
         return Ok(writeln!(out, "{}", serde_json::to_string(&listing)?)?);
@@ -122,8 +167,34 @@ pub fn run(out: &mut impl Write, which: &Which, json: bool) -> Result<()> {
     if listing.flows.is_empty() {
         return Ok(writeln!(out, "no lasting flow is crossing {}", listing.interface)?);
     }
-    let is_text = |column: usize| !(2..5).contains(&column);
-    let [hosts, flows] = [listing.host_table(SHOWN), listing.flow_table(SHOWN)]
-        .map(|table| output::aligned(&table, is_text).join("\n"));
+    let [hosts, flows] =
+        [listing.host_lines(SHOWN, usize::MAX), listing.flow_lines(SHOWN)].map(|lines| lines.join("\n"));
     Ok(writeln!(out, "{hosts}\n\n{flows}")?)
+}
+
+#[test]
+fn the_longest_names_and_addresses_are_whole_at_80_columns() {
+    let (address, group) = ("fd00:1111:2222:3333:4444:5555:6666:7777", "g".repeat(32));
+    let usage = |host: &str| HostUsage {
+        host: host.into(),
+        group: Some(group.as_str().into()),
+        flows: 2000,
+        rate_bps: 9e9,
+        share: 1.0,
+        ..HostUsage::default()
+    };
+    let mut listing = Listing::default();
+    let status = Status { hook: Hook::Ingress, ..Status::default() };
+    listing.add(
+        &status,
+        Usage { hosts: vec![usage(address)], groups: vec![usage(&group)], flows: Vec::new() },
+        &Names::default(),
+    );
+    let lines = listing.host_lines(5, 80);
+    assert!(
+        lines.iter().all(|line| line.len() <= 80)
+            && lines[1].ends_with(&group)
+            && lines[2].ends_with(address),
+        "{lines:?}"
+    );
 }

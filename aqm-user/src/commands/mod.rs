@@ -4,6 +4,7 @@ mod demo;
 mod detach;
 mod doctor;
 mod flows;
+mod history;
 mod import;
 mod lab;
 mod manuals;
@@ -21,6 +22,7 @@ use crate::{
     daemon::{self, client::Daemon, trace::VERDICT_NAMES},
     error::Usage,
     kernel::{Hook, link::InterfaceName},
+    names::Names,
     spelling,
     tuning::Tuning,
 };
@@ -85,16 +87,26 @@ enum Command {
     },
     /// Watch delay, probability and rates live, and switch schemes
     #[command(after_help = examples!("sudo aqm-user top eth0"))]
-    Top(Which),
+    Top {
+        #[command(flatten)]
+        daemon: Which,
+        #[command(flatten)]
+        names: NameFiles,
+    },
     /// Show who is filling the link: the heaviest hosts and flows
     #[command(after_help = examples!("sudo aqm-user flows eth0", "sudo aqm-user flows eth0 --json"))]
     Flows {
         #[command(flatten)]
         daemon: Which,
-        /// One object, with lists of hosts and flows
+        /// One object, with lists of groups, hosts and flows
         #[arg(long)]
         json: bool,
+        #[command(flatten)]
+        names: NameFiles,
     },
+    /// Show what has happened over the last day: rates, delays, lost calls and the heaviest hosts
+    #[command(after_help = examples!("sudo aqm-user history eth0", "sudo aqm-user history eth0 --since 3h --until 2h --json"))]
+    History(history::Arguments),
     /// Print the kernel's decisions, packet by packet
     #[command(after_help = examples!("sudo aqm-user trace eth0 --verdict mark,drop", "sudo aqm-user trace eth0 --json | head"))]
     Trace {
@@ -177,6 +189,13 @@ enum Command {
     Manuals { share: PathBuf },
 }
 
+#[derive(Args)]
+struct NameFiles {
+    /// Take the names of hosts from this file of DHCP leases or hosts, too
+    #[arg(long = "names", value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
 /// Names a running daemon.
 #[derive(Args)]
 struct Which {
@@ -226,8 +245,9 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         }
         Command::Switch { daemon, unset, tuning } => switch::run(out, &daemon, &Tuning { unset, ..tuning }),
         Command::Status { interface, hook, json } => status::show(out, interface.as_ref(), hook, json),
-        Command::Top(which) => top::run(out, &which),
-        Command::Flows { daemon, json } => flows::run(out, &daemon, json),
+        Command::Top { daemon, names } => top::run(out, &daemon, Names::read(&names.files)?),
+        Command::Flows { daemon, json, names } => flows::run(out, &daemon, json, &Names::read(&names.files)?),
+        Command::History(arguments) => history::run(out, arguments),
         Command::Trace { daemon, json, verdict } => trace::run(out, &daemon.daemon()?, json, &verdict),
         Command::Detach { daemon, config, leftovers } => {
             detach::run(out, &daemon, config.as_deref(), leftovers)

@@ -1,11 +1,12 @@
 //! What the commands share in showing things.
 
-use crate::lab::results::Table;
 use anyhow::{Context, Result};
 use std::{
     io::{self, Write},
     path::Path,
 };
+
+pub type Table = Vec<Vec<String>>;
 
 /// A line on standard error. Unlike `eprintln!`, it does not panic if that is closed.
 pub fn note(line: &str) {

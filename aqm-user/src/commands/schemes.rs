@@ -34,6 +34,7 @@ pub fn tune(out: &mut impl Write, flags: Tuning, config: Option<&Path>) -> Resul
     let options = Options { tuning: flags, ..Options::default() }.over_file(config)?;
     if let Some(path) = config {
         daemon::check(&options).with_context(|| path.display().to_string())?;
+        daemon::doubts(&options).iter().for_each(|doubt| super::output::note(doubt));
     }
     let directions = daemon::directions(&options)?;
     for (hook, tuning) in &directions {

@@ -2,10 +2,11 @@
 
 mod charts;
 
-use super::{Which, flows::Listing, output};
+use super::{Which, flows::Listing};
 use crate::{
     daemon::{client::Daemon, protocol::Status},
     laws::SCHEMES,
+    names::Names,
     tuning::Tuning,
     units::Rate,
 };
@@ -29,13 +30,14 @@ const REFRESH: Duration = Duration::from_millis(200);
 struct View {
     directions: Vec<(Daemon, History)>,
     listing: Listing,
+    names: Names,
     shows_hosts: bool,
     /// Present while a scheme is being chosen.
     menu: Option<ListState>,
     refusal: Option<String>,
 }
 
-pub fn run(out: &mut impl Write, which: &Which) -> Result<()> {
+pub fn run(out: &mut impl Write, which: &Which, names: Names) -> Result<()> {
     let daemons = which.daemons()?;
     ensure!(std::io::stdout().is_terminal(), "top needs a terminal; in a script use `status --json`");
     let directions =
@@ -43,7 +45,8 @@ pub fn run(out: &mut impl Write, which: &Which) -> Result<()> {
     let mut view = View {
         directions: directions.collect::<Result<_>>()?,
         listing: Listing::default(),
-        shows_hosts: false,
+        names,
+        shows_hosts: true,
         menu: None,
         refusal: None,
     };
@@ -95,7 +98,7 @@ impl View {
         for (daemon, mut history) in std::mem::take(&mut self.directions) {
             match daemon.status().and_then(|status| Ok((status, daemon.flows()?))) {
                 Ok((status, usage)) => {
-                    self.listing.add(&status, usage.unwrap_or_default());
+                    self.listing.add(&status, usage.unwrap_or_default(), &self.names);
                     history.add(status);
                 }
                 Err(_) if daemon.is_ending() => continue,
@@ -136,15 +139,12 @@ impl View {
             frame.render_widget(Paragraph::new(heading(history.latest())), head);
             history.draw(frame, body);
         }
-        let table = if self.shows_hosts {
-            self.listing.host_table(listed.into())
+        let lines = if self.shows_hosts {
+            self.listing.host_lines(listed.into(), list.width.into())
         } else {
-            self.listing.flow_table(listed.into())
+            self.listing.flow_lines(listed.into())
         };
-        frame.render_widget(
-            Paragraph::new(output::aligned(&table, |column| !(2..5).contains(&column)).join("\n")),
-            list,
-        );
+        frame.render_widget(Paragraph::new(lines.join("\n")), list);
         frame.render_widget(Paragraph::new(news).wrap(Wrap { trim: true }), notice);
         let keys = if self.menu.is_some() {
             "up/down choose  enter switch  esc back"

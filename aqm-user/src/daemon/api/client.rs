@@ -144,6 +144,17 @@ impl Daemon {
         }
     }
 
+    pub(crate) fn history(&self, span: crate::units::Seconds) -> Result<Vec<protocol::Row>> {
+        match self
+            .ask(&Request::History(span.0))
+            .context("the daemon gives no history; restart it after an upgrade")?
+            .0
+        {
+            Response::History(rows) => Ok(rows),
+            other => bail!("the daemon answered {other:?}; is it of another version?"),
+        }
+    }
+
     /// Lines of JSON, one event each, until the daemon exits.
     pub fn trace(&self, verdicts: u64) -> Result<io::Lines<BufReader<UnixStream>>> {
         let (_, stream) = self.ask(&Request::Trace(verdicts))?;

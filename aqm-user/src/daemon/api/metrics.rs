@@ -1,18 +1,22 @@
 //! Prometheus metrics over HTTP.
 
-use super::{protocol::Status, server::accept_bounded};
+use super::{
+    protocol::{Status, Totals},
+    server::accept_bounded,
+};
 use crate::daemon::direction::Remote;
 use anyhow::{Context, Result};
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
-        counter::ConstCounter,
+        counter::{ConstCounter, Counter},
+        family::Family,
         gauge::ConstGauge,
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,
 };
-use std::{borrow::Cow, net::SocketAddr, time::Duration};
+use std::{borrow::Cow, collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
@@ -87,16 +91,29 @@ async fn respond(mut stream: TcpStream, running: watch::Receiver<Sources>) -> Re
 fn render(directions: Vec<(Status, Histogram)>) -> Result<String> {
     let texts: Vec<String> =
         directions.into_iter().map(|(status, delays)| render_one(&status, delays)).collect::<Result<_>>()?;
-    let mut families: Vec<String> = Vec::new();
-    for text in &texts {
-        for (index, family) in text.split("# HELP ").skip(1).enumerate() {
-            match families.get_mut(index) {
-                Some(earlier) => earlier.extend(family.split_inclusive('\n').skip(2)),
-                None => families.push(format!("# HELP {family}")),
-            }
+    let mut families: Vec<(&str, String)> = Vec::new();
+    for family in texts.iter().flat_map(|text| text.split("\n# HELP ")) {
+        let (mut lines, family) = (family.lines(), family.trim_start_matches("# HELP "));
+        let name = family.split(' ').next().unwrap_or_default();
+        match families.iter_mut().find(|(known, _)| *known == name) {
+            Some((_, earlier)) => earlier.extend(lines.by_ref().skip(2).flat_map(|line| [line, "\n"])),
+            None => families.push((name, format!("# HELP {}\n", family.trim_end()))),
         }
     }
-    Ok(families.concat())
+    Ok(families.into_iter().map(|(_, family)| family).collect())
+}
+
+/// One series for each class or group. Their names need no escaping.
+fn family(
+    label: &'static str,
+    all: &BTreeMap<Arc<str>, Totals>,
+    count: fn(&Totals) -> u64,
+) -> Family<[(&'static str, String); 1], Counter> {
+    let family = Family::<_, Counter>::default();
+    all.iter().for_each(|(name, totals)| {
+        _ = family.get_or_create(&[(label, name.to_string())]).inc_by(count(totals))
+    });
+    family
 }
 
 fn render_one(status: &Status, delays: Histogram) -> Result<String> {
@@ -115,10 +132,27 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
             "Packets of light and young flows, which are never signalled",
             status.light_packets,
         ),
+        ("offered_bytes", "Bytes that arrived for the queue", status.offered_bytes),
+        ("sent_bytes", "Bytes that left the queue", status.sent_bytes),
+        ("thinned_acks", "ACKs dropped because they crowded the upload", status.thinned_acks),
         ("late_ticks", "Control periods that began over a period late", status.late_ticks),
     ];
     for (name, help, value) in counters {
         registry.register(name, help, ConstCounter::new(value));
+    }
+    let mut counted: Vec<String> = counters.iter().map(|(name, ..)| name.to_string()).collect();
+    for (kind, all) in [("class", &status.classes), ("group", &status.groups)] {
+        let mut register = |name: &str, help: &str, count: fn(&Totals) -> u64| {
+            counted.push(format!("{kind}_{name}"));
+            registry.register(
+                format!("{kind}_{name}"),
+                format!("{help}, by {kind}"),
+                family(kind, all, count),
+            );
+        };
+        register("bytes", "Bytes let through", |totals| totals.bytes);
+        register("packets", "Packets let through", |totals| totals.packets);
+        register("drops", "Packets dropped early", |totals| totals.dropped);
     }
     for (name, help, value) in [
         ("active", "1 while the interface is there and managed", f64::from(status.state == "active")),
@@ -136,7 +170,7 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
         ),
         (
             "modem_delay_seconds",
-            "Delay that auto sees in the modem",
+            "Delay in the modem, while it is being timed",
             status.modem_delay_ms.map_or(f64::NAN, |millis| millis / 1e3),
         ),
         ("blind", "1 while auto sees no round trips under load", f64::from(status.blind)),
@@ -168,7 +202,7 @@ fn render_one(status: &Status, delays: Histogram) -> Result<String> {
     encode(&mut text, &registry)?;
     // OpenMetrics leaves `_total` out of a counter's comments. The older text format, which every
     // scraper and promtool read, wants it there.
-    for (name, ..) in counters {
+    for name in counted {
         text = text.replace(&format!(" aqm_{name} "), &format!(" aqm_{name}_total "));
     }
     Ok(text.replace("# EOF\n", ""))

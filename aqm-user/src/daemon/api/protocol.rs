@@ -1,5 +1,6 @@
 //! What travels over the control socket: one line of JSON each way, and then the events of a trace.
 
+pub use crate::history::Row;
 pub use crate::isolation::{FlowUsage, HostUsage, RuleMatches, Totals, Treatment, Usage};
 use crate::{
     kernel::Hook,
@@ -20,6 +21,8 @@ pub enum Request {
     Flows,
     /// Like `Switch`, for both directions if the daemon has them.
     SwitchLine(Tuning),
+    /// Of this many seconds.
+    History(f64),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -28,6 +31,7 @@ pub enum Response {
     Status(Box<Status>),
     /// `None` asks the client to come back in a moment.
     Flows(Option<Usage>),
+    History(Vec<Row>),
     Accepted,
     Refused {
         message: String,

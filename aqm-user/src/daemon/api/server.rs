@@ -4,7 +4,7 @@ use super::{
     protocol::{Request, Response, Status},
     trace::Tracer,
 };
-use crate::{daemon::direction::Remote, error::Usage, kernel::Hook, tuning::Tuning};
+use crate::{daemon::direction::Remote, error::Usage, kernel::Hook, tuning::Tuning, units::Seconds};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::{fs, os::unix::fs::PermissionsExt, path::Path, sync::Arc, time::Duration};
@@ -86,6 +86,7 @@ async fn converse(mut stream: UnixStream, services: Services) -> Result<()> {
     let answer = match serde_json::from_slice(&line) {
         Ok(Request::Status) => remote.status().await.map(status),
         Ok(Request::Flows) => remote.usage().await.map(Response::Flows),
+        Ok(Request::History(span)) => remote.history(Seconds(span)).await.map(Response::History),
         Ok(Request::Switch(change)) => switch(change, false).await,
         Ok(Request::SwitchLine(change)) => switch(change, true).await,
         Ok(Request::Trace(verdicts)) => match tracer.listen(verdicts, Some(remote)) {

@@ -36,6 +36,8 @@ pub struct HostLaws {
     laws: BTreeMap<QueueNumber, HostLaw>,
     statements: BTreeMap<QueueNumber, HostStatement>,
     since_tick: Seconds,
+    /// What the queue of real-time flows has dropped: in all, and as far as that has been reported.
+    realtime_drops: (u32, u32),
 }
 
 /// What the laws need to know of their link.
@@ -78,6 +80,8 @@ impl HostLaws {
         let entered: Vec<u64> =
             hosts.all.keys().map(|number| shared.hosts.get(*number).entered.get()).collect();
         let samples = if link.is_empty { BTreeMap::new() } else { interface.sample_queues()? };
+        self.realtime_drops.0 =
+            samples.get(&QueueNumber::REALTIME).map_or(self.realtime_drops.0, |stats| stats.drops);
         let (now, max_frame_bytes) = (kernel::now(), interface.link.max_frame_bytes());
         // A queue that runs dry loses its turns to the others, so with several each needs room for TCP's sawtooth.
         let are_several = self.laws.values().filter(|law| law.idle_for < MEMORY).count() > 1;
@@ -121,6 +125,11 @@ impl HostLaws {
         }
         self.laws.retain(|_, law| law.idle_for < IDLE);
         Ok(())
+    }
+
+    pub fn take_realtime_drops(&mut self) -> u64 {
+        let (all, reported) = &mut self.realtime_drops;
+        all.saturating_sub(std::mem::replace(reported, *all)).into()
     }
 
     pub fn states(&self) -> BTreeMap<QueueNumber, LawState> {

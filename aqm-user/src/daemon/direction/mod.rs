@@ -23,6 +23,7 @@ use crate::{
         Controller, Measurement,
         nominal::{Leeway, UNKNOWN_PATH},
     },
+    history::{History, Moment},
     isolation::{Isolate, Site, Tick, UploadLabels},
     kernel::{
         self,
@@ -82,6 +83,7 @@ pub struct ControlLoop {
     isolation: HostIsolation,
     host_laws: HostLaws,
     acks: AckThinning,
+    history: History,
     counters: Counters,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -127,6 +129,7 @@ impl ControlLoop {
             isolation: HostIsolation::default(),
             host_laws: HostLaws::default(),
             acks: AckThinning::default(),
+            history: History::default(),
             counters: Counters::default(),
             outputs,
             trouble: None,
@@ -359,6 +362,18 @@ impl ControlLoop {
             let (time, sample) = ((now - self.started).as_secs_f64(), self.controller.sample);
             record.line(format!("{time:.4},{:.3},{:.2}", sample.queue.0, sample.arrival.0));
         }
+        let mut news = std::mem::take(&mut self.isolation.books.ledger.news);
+        news.realtime.dropped += self.host_laws.take_realtime_drops();
+        let moment = Moment {
+            elapsed,
+            sent_bytes: reading.sent,
+            capacity: self.rate.nominal(interface).unwrap_or(link.capacity),
+            delay: backlog.into(),
+            modem_delay: self.rate.modem_delay(),
+            dropped: arrivals.dropped + reading.drops,
+            news,
+        };
+        self.history.note((now - self.started).as_secs_f64(), moment);
         let rtt = self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH);
         let traffic = Traffic { elapsed, arrivals, sent: reading.sent, young, rtt };
         self.rate.steer(&self.assignment, &mut self.program, interface, traffic)

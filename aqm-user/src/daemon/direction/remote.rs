@@ -4,11 +4,18 @@ use super::ControlLoop;
 use crate::daemon::{
     assignment::Assignment,
     interface::Interface,
-    protocol::{Status, Usage},
+    protocol::{Row, Status, Usage},
 };
-use crate::isolation::{Endpoints, Isolator, Treatment};
+use crate::{
+    isolation::{Endpoints, Isolator, Treatment},
+    units::Seconds,
+};
 use anyhow::{Context, Result};
-use std::{collections::HashMap, sync::mpsc, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::mpsc,
+    time::{Instant, SystemTime, UNIX_EPOCH},
+};
 use tokio::sync::oneshot;
 
 /// `None` stops the loop.
@@ -37,6 +44,21 @@ impl Remote {
         self.call(|control| {
             let rate = control.nominal_rate();
             Ok(control.isolation.usage(rate))
+        })
+        .await
+    }
+
+    /// With times by the wall clock as it is now, since a router sets that some time after it has started.
+    pub async fn history(&self, span: Seconds) -> Result<Vec<Row>> {
+        self.call(move |control| {
+            let now = control.started.elapsed().as_secs_f64();
+            let start = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs_f64() - now;
+            Ok(control
+                .history
+                .since(now, span)
+                .into_iter()
+                .map(|row| Row { time: start + row.time, ..row })
+                .collect())
         })
         .await
     }

@@ -10,7 +10,7 @@ use crate::{
     },
     isolation::Isolator,
     rules::Priority,
-    units::{Nominally, Rate},
+    units::{Nominally, Rate, Seconds},
 };
 use anyhow::Result;
 
@@ -120,7 +120,7 @@ impl ControlLoop {
             capacity_bps: self.nominal_rate().0,
             auto: finder.is_some(),
             line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
-            modem_delay_ms: finder.and_then(|finder| Some(finder.delay?.millis())),
+            modem_delay_ms: self.rate.modem_delay().map(Seconds::millis),
             blind: finder.is_some_and(Finder::is_blind),
             suggested_bps: self.rate.suggestion().map(|rate| rate.0),
             arrival_bps: traffic.offered_bytes_per_second() * 8.0,

@@ -17,6 +17,7 @@ const PAUSES: (Seconds, Seconds) = (Seconds(2.0), Seconds(13.0));
 
 pub struct Check {
     pub verdict: Overrate,
+    pub delay: Option<Seconds>,
     meter: DelayMeter,
     trips: Option<Trips>,
     /// The end of this look or pause.
@@ -28,7 +29,7 @@ pub struct Check {
 impl Check {
     pub fn new(rate: Rate, is_download: bool) -> Self {
         let (verdict, meter) = (Overrate::new(rate, is_download), DelayMeter::new(is_download));
-        Self { verdict, meter, trips: None, until: 0.0, last_step: trips::now(), bits: 0.0 }
+        Self { verdict, delay: None, meter, trips: None, until: 0.0, last_step: trips::now(), bits: 0.0 }
     }
 
     /// `bits` is what the line has carried since the last call.
@@ -50,10 +51,12 @@ impl Check {
         };
         trips.take(&program.shared().echoes, now).for_each(|trip| self.meter.add(&trip));
         let delay = self.meter.read(now).map(|reading| reading.delay);
+        self.delay = delay.map(|delay| Seconds(delay.0.max(0.0)));
         self.verdict.observe(Observation { elapsed, bits, delay, peers: self.meter.peers(now) });
         let pause = (PAUSE_AT_ONE_MEGABIT.0 * bits / elapsed.0 / 1e6).min(PAUSES.1.0);
         if now >= self.until && pause >= PAUSES.0.0 && !self.verdict.is_undecided() {
             // Closing a packet socket waits for all CPUs, which would cost the control loop a few periods.
+            self.delay = None;
             let trips = self.trips.take();
             let _ = std::thread::Builder::new().spawn(move || drop(trips));
             self.until = now + pause;

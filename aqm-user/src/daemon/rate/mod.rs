@@ -128,6 +128,11 @@ impl RateControl {
         self.search.iter_mut().for_each(Search::close);
     }
 
+    /// As far as it is being timed just now.
+    pub fn modem_delay(&self) -> Option<Seconds> {
+        self.finder().and_then(|finder| finder.delay).or_else(|| self.check.as_ref()?.delay)
+    }
+
     /// The rate to try, if the fixed one is too high for the line.
     pub fn suggestion(&self) -> Option<Rate> {
         self.check.as_ref()?.verdict.suggestion()
