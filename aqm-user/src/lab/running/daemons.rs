@@ -12,8 +12,10 @@ use crate::{
     units::Rate,
 };
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::{
-    io::{self, Read},
+    fs::File,
+    io::{self, Read, Write},
     path::Path,
     process::Stdio,
     time::{Duration, Instant},
@@ -41,7 +43,14 @@ impl Contender {
             } else {
                 (index + 1, IN)
             };
-            daemons.push(Attached::start(program, &network.nodes[node], interface, &flags, &hooks)?);
+            daemons.push(Attached::start(
+                program,
+                &network.nodes[node],
+                interface,
+                &flags,
+                &scenario.config,
+                &hooks,
+            )?);
         }
         Ok(daemons)
     }
@@ -61,11 +70,18 @@ impl Attached {
         node: &Namespace,
         interface: &str,
         flags: &[String],
+        config: &str,
         hooks: &[Hook],
     ) -> Result<Self> {
         let mut command = node.command(program);
         command.env(STATE_VARIABLE, "");
         command.args(["attach", interface]).args(flags).stdout(Stdio::null()).stderr(Stdio::piped());
+        if !config.is_empty() {
+            // A file without a name leaves nothing to clear.
+            let mut file = File::from(memfd_create("config", MFdFlags::MFD_CLOEXEC)?);
+            file.write_all(config.as_bytes())?;
+            command.arg("--config=/proc/self/fd/0").stdin(file);
+        }
         let mut process =
             Process(command.spawn().with_context(|| format!("cannot run {}", program.display()))?);
         let (name, deadline) =

@@ -31,6 +31,7 @@ embed! {
     "home",
     "household",
     "neighbours",
+    "groups",
     "radio",
     "varying",
     "misleading",

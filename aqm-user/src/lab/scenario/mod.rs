@@ -59,6 +59,8 @@ pub struct Scenario {
     pub cases: Vec<Case>,
     /// Contenders bring their own shaper to a link, in place of standing under the lab's.
     pub own_shapers: bool,
+    /// Groups and rules for our schemes, as in a config file.
+    pub(crate) config: String,
     /// The text that it was read from.
     #[serde(skip)]
     pub source: String,
@@ -89,6 +91,7 @@ impl Default for Scenario {
             pages: Vec::new(),
             cases: Vec::new(),
             own_shapers: false,
+            config: String::new(),
             source: String::new(),
         }
     }
@@ -225,6 +228,7 @@ impl Scenario {
             warmup: case.warmup.or(own.warmup),
             pages: case.page.unwrap_or(own.pages),
             events: case.event.unwrap_or(own.events),
+            config: case.config.unwrap_or(own.config),
             cases: Vec::new(),
             ..own
         }

@@ -135,6 +135,15 @@ fn check_whole(scenario: &Scenario, cases: usize) -> Checked {
     for (index, group) in scenario.groups.iter().enumerate() {
         check_group(scenario, group, &format!("flows.{index}"))?;
     }
+    let config = crate::config::Options::from_toml(&scenario.config);
+    let cause = config.as_ref().map_or_else(
+        |error| format!("in config, {error:#}"),
+        |_| "config takes groups and rules only".into(),
+    );
+    let only_rules = config.is_ok_and(|given| {
+        given == crate::config::Options { rulebook: given.rulebook.clone(), ..Default::default() }
+    });
+    require(only_rules, "config", cause)?;
     let total: u32 = scenario.groups.iter().map(|group| group.count).sum();
     require(total <= MAX_FLOWS, "flows", format!("that makes {total} flows; the most is {MAX_FLOWS}"))?;
     let sets_rate = scenario.all_cells().iter().any(|cell| cell.rate.is_some());

@@ -19,6 +19,7 @@ pub struct Case {
     pub(crate) stream: Option<Vec<Stream>>,
     pub page: Option<Vec<Page>>,
     pub event: Option<Vec<Event>>,
+    pub(crate) config: Option<String>,
 }
 
 impl Case {
@@ -34,6 +35,7 @@ impl Case {
             "stream" => self.stream.is_some(),
             "warmup" => self.warmup.is_some(),
             "page" => self.page.is_some(),
+            "config" => self.config.is_some(),
             "event" => self.event.is_some(),
             _ => false,
         }
