@@ -3,6 +3,7 @@
 
 pub mod experiment;
 pub mod frames;
+pub mod home;
 pub mod load;
 pub mod rig;
 
