@@ -1,8 +1,8 @@
 //! Round trips across the modem, for finding the line's rate.
 //!
-//! A packet that leaves with a TCP timestamp, or as a ping, is stamped with the time. The packet that
-//! brings the same value back makes an echo, which the daemon reads from a ring. This runs on a tap
-//! of the interface, beyond our own queues, and only while a rate is `auto`.
+//! A packet that leaves with TCP's data or timestamp, or as a ping, is stamped with the time. The packet that
+//! acknowledges the data or brings the value back makes an echo, which the daemon reads from a ring. This runs
+//! on a tap of the interface, beyond our own queues.
 
 use crate::{
     fixed::Ticks,
@@ -13,20 +13,22 @@ use crate::{
 };
 use bytemuck::{Pod, Zeroable};
 
-const STAMPS: usize = 2048;
+const STAMPS: usize = 4096;
 pub const RING: u64 = 512;
 /// At most this many stamps are made in a second, so that each lasts longer than a bloated queue.
 const STAMP_COST: Ticks = Ticks(Ticks::PER_SECOND / 1000);
 const STAMP_BURST: u64 = 20;
 /// A peer acknowledges a packet of this size at once, or with the next. Its echo of an ACK may take any time.
 const PROMPT_BYTES: u32 = 1000;
-/// In the low bit of a stamp's time.
+/// In the low bits of a stamp's time.
 const PROMPT: u64 = 1;
+const PING: u64 = 2;
 
 const ICMP: u32 = 1;
 const ICMPV6: u32 = 58;
 const OPTION_PAD: u8 = 1;
 const OPTION_TIMESTAMPS: u8 = 8;
+const OPTION_SACK: u8 = 5;
 const MAX_OPTIONS: usize = 6;
 
 #[repr(C)]
@@ -41,6 +43,12 @@ pub struct Echo {
     pub peer_clock: u32,
     /// Not zero if the peer had reason to answer at once.
     pub is_prompt: u32,
+}
+
+impl Echo {
+    pub const fn is_ping(&self) -> bool {
+        self.is_prompt as u64 & PING != 0
+    }
 }
 
 #[repr(C)]
@@ -72,43 +80,81 @@ impl Echoes {
         }
         let flags = Flags::zeroed().with(Flags::NO_LINK_HEADER, self.lacks_link_header.get() != 0);
         let mut headers = Headers::of_flow(frame, flags).blurred(zero);
-        let Some([own, echoed]) = tokens(frame, &headers, is_leaving) else { return };
-        if !is_leaving {
-            // As the packets that leave have them.
-            (headers.addresses, headers.ports) =
-                (headers.addresses.swap_bytes(), headers.ports.rotate_left(16));
+        let (tokens, is_tcp) = (tokens(frame, &headers, is_leaving), headers.protocol == u32::from(TCP));
+        let is_syn = headers.tcp_flags & u32::from(TCP_SYN) != 0;
+        let payload = frame.bytes().saturating_sub(headers.payload_offset);
+        if is_leaving {
+            let is_prompt = frame.bytes() >= PROMPT_BYTES || is_syn;
+            let left = now.0 | if is_tcp { is_prompt.into() } else { PROMPT | PING };
+            let end = u32::from_be(headers.tcp_sequence).wrapping_add(payload + u32::from(is_syn));
+            let flow = headers.flow();
+            // The sequence numbers of a flow must not pass for its timestamps.
+            if (is_tcp && is_prompt && self.stamp(!flow, end, left))
+                | tokens.is_some_and(|[own, _]| self.stamp(flow, own, left))
+            {
+                self.budget.admit(now, STAMP_COST);
+            }
+            return;
         }
-        let (flow, token) = (headers.flow(), if is_leaving { own } else { echoed });
-        let key = u64::from(flow) << 32 | u64::from(token);
-        let stamp = &self.stamps[flow.wrapping_add(token) as usize % STAMPS];
-        let (is_known, left) = (stamp.key.get() == key, stamp.left.get());
-        if is_leaving && !is_known {
-            let is_prompt = frame.bytes() >= PROMPT_BYTES
-                || headers.tcp_flags & u32::from(TCP_SYN) != 0
-                || headers.protocol != u32::from(TCP);
-            self.budget.admit(now, STAMP_COST);
-            stamp.key.set(key);
-            stamp.left.set(now.0 | u64::from(is_prompt));
-        } else if !is_leaving && is_known && left != 0 {
-            stamp.left.set(0);
-            let (peer, is_prompt) = (headers.addresses, (left & PROMPT) as u32);
-            let words: [u64; 4] = bytemuck::cast(Echo {
-                left: Ticks(left),
-                arrived: now,
-                peer,
-                flow,
-                peer_clock: own,
-                is_prompt,
-            });
+        // As the packets that leave have them.
+        (headers.addresses, headers.ports) = (headers.addresses.swap_bytes(), headers.ports.rotate_left(16));
+        let flow = headers.flow();
+        let by_token = tokens.map_or(0, |[_, echoed]| self.redeem(flow, echoed));
+        // After a loss, it is the end of the first SACK block that names the packet that has just got there.
+        let place = option(frame, &headers, OPTION_SACK).map_or(tcp_offset(frame, &headers) + 8, |sack| sack + 6);
+        let number = frame.read(place as usize).filter(|_| is_tcp);
+        // An ACK has the timestamp of the first packet that it covers, and the number of the last, which waited less.
+        let left = number.map_or(0, |number| self.redeem(!flow, u32::from_be(number))).max(by_token);
+        if left != 0 {
+            let (peer, peer_clock) = (headers.addresses, tokens.map_or(0, |[own, _]| own));
+            let is_prompt = (left & (PROMPT | PING)) as u32;
+            let words: [u64; 4] =
+                bytemuck::cast(Echo { left: Ticks(left), arrived: now, peer, flow, peer_clock, is_prompt });
             let place = &self.ring[(self.count.add(1) % RING) as usize];
             place.iter().zip(words).for_each(|(word, value)| word.set(value));
         }
+    }
+
+    #[inline(always)]
+    fn place(&self, flow: u32, token: u32) -> (&Stamp, u64) {
+        let index = flow.wrapping_add(token).wrapping_mul(0x9e37_79b1) >> 16;
+        (&self.stamps[index as usize % STAMPS], u64::from(flow) << 32 | u64::from(token))
+    }
+
+    /// False if an earlier packet had the same token.
+    #[inline(always)]
+    fn stamp(&self, flow: u32, token: u32, left: u64) -> bool {
+        let (stamp, key) = self.place(flow, token);
+        let is_new = stamp.key.get() != key;
+        if is_new {
+            stamp.key.set(key);
+            stamp.left.set(left);
+        }
+        is_new
+    }
+
+    /// When the token left; zero if that is not known, or has been said before.
+    #[inline(always)]
+    fn redeem(&self, flow: u32, token: u32) -> u64 {
+        let (stamp, key) = self.place(flow, token);
+        if stamp.key.get() != key {
+            return 0;
+        }
+        let left = stamp.left.get();
+        stamp.left.set(0);
+        left
     }
 
     /// One that is being written just now comes out as a mixture with the one `RING` before it.
     pub fn get(&self, number: u64) -> Echo {
         bytemuck::cast(self.ring[(number % RING) as usize].each_ref().map(Word::get))
     }
+}
+
+/// Behind IP options or extension headers this is wrong, and what is read there matches no stamp.
+#[inline(always)]
+fn tcp_offset(frame: &(impl Frame + ?Sized), headers: &Headers) -> u32 {
+    headers.flow_offset + if headers.read_version_and_dscp(frame).0 == 4 { 20 } else { 40 }
 }
 
 /// The value that the packet's sender wants to see again, and the one that it gives back.
@@ -123,13 +169,18 @@ fn tokens(frame: &(impl Frame + ?Sized), headers: &Headers, is_leaving: bool) ->
     if headers.protocol != u32::from(TCP) {
         return None;
     }
-    // Behind IP options or extension headers this reads no timestamp, or one that nothing echoes.
-    let mut offset = headers.flow_offset + if headers.read_version_and_dscp(frame).0 == 4 { 40 } else { 60 };
+    let clocks: [u32; 2] = frame.read(option(frame, headers, OPTION_TIMESTAMPS)? as usize + 2)?;
+    Some(clocks.map(u32::from_be))
+}
+
+/// Where a TCP option of this kind starts.
+#[inline(always)]
+fn option(frame: &(impl Frame + ?Sized), headers: &Headers, wanted: u8) -> Option<u32> {
+    let mut offset = tcp_offset(frame, headers) + 20;
     for _ in 0..MAX_OPTIONS {
-        let [kind, length]: [u8; 2] =
-            frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;
-        if kind == OPTION_TIMESTAMPS {
-            return frame.read::<[u32; 2]>(offset as usize + 2).map(|clocks| clocks.map(u32::from_be));
+        let [kind, length]: [u8; 2] = frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;
+        if kind == wanted {
+            return Some(offset);
         }
         offset += if kind == OPTION_PAD { 1 } else { u32::from(length) };
     }
