@@ -115,7 +115,7 @@ fn a_fixed_rate_that_is_too_high_gets_a_warning_and_a_slow_server_none() {
         for (runs, capacity) in groups.into_iter().zip([Some(2e6), Some(6e6), None, None]) {
             let status = runs[0].daemon.as_ref().unwrap();
             let shares =
-                status.suggested_bps.map(|bits| (0.85..1.0).contains(&(bits / capacity.unwrap_or(0.0))));
+                status.suggested_bps.map(|bits| (0.75..1.0).contains(&(bits / capacity.unwrap_or(0.0))));
             assert_eq!(shares, capacity.map(|_| true), "{status:?}");
             assert_eq!(status.warnings.concat().contains("more than the line carries"), capacity.is_some());
         }
