@@ -87,3 +87,35 @@ fn a_tunnel_hides_no_call_and_a_vlan_keeps_its_priority() {
         assert_eq!(vlan[0].experience.priority_kept, Some(1.0));
     });
 }
+
+#[test]
+fn caps_weights_and_the_background_hold_in_each_direction() {
+    let shared = |config: &str, way: &str| {
+        let traffic =
+            flows(1, 6, &format!("direction = '{way}'")) + &flows(2, 3, &format!("direction = '{way}'"));
+        format!("config = '{config}'\n{}", line("up = '5mbit', down = '5mbit'", &traffic))
+    };
+    let sources = [
+        shared(r#"group = [{ name = "guests", hosts = "198.18.0.1", download = "1mbit" }]"#, "down"),
+        shared(r#"group = [{ name = "office", hosts = "198.18.0.1", weight = 3 }]"#, "up"),
+        shared(r#"rule = [{ host = "198.18.0.1", class = "background" }]"#, "up"),
+    ];
+    experiments(sources.each_ref().map(String::as_str), |[capped, weighted, background]| {
+        let first = |runs: &[aqm_user::lab::results::Outcome]| runs[0].experience.groups[0].clone();
+        // Headers take 4.4 % of the cap.
+        assert!((0.86e6..1.01e6).contains(&first(capped).goodput_bps));
+        assert!(
+            (0.7..0.8).contains(&first(weighted).share) && (0.02..0.12).contains(&first(background).share)
+        );
+    });
+}
+
+#[test]
+fn acks_are_thinned_out_on_a_lopsided_line() {
+    let traffic = flows(1, 1, "") + &flows(2, 4, "direction = 'down'");
+    experiments([&line("up = '400kbit', down = '12mbit'", &traffic)], |[runs]| {
+        let felt = &runs[0].experience;
+        assert!(felt.goodput_up > 0.42 && felt.goodput_down > 0.8);
+        assert!(runs[0].daemon.as_ref().unwrap().thinned_acks > 0);
+    });
+}

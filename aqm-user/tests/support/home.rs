@@ -33,13 +33,21 @@ impl Home {
             "address add fd00::1/64 dev eth0 nodad\nroute add default via {FAR}\nlink add br-lan up type bridge\n\
              address add 192.168.1.1/24 dev br-lan\naddress add fd00:1::1/64 dev br-lan nodad"
         ));
-        let beyond = format!("address add {FAR_V6}/64 dev eth0 nodad\nroute add fd00:1::/64 via fd00::1\nroute add default via {NEAR}");
+        let beyond = format!(
+            "address add {FAR_V6}/64 dev eth0 nodad\nroute add fd00:1::/64 via fd00::1\nroute add default via {NEAR}"
+        );
         rig.far.batch("ip", &beyond).unwrap();
-        nft(&rig.near, "table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }");
+        nft(
+            &rig.near,
+            "table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }",
+        );
         let host = |number: usize| {
             let host = Namespace::new().unwrap();
             with_ipv6(&host);
-            rig.ip(&format!("link add port{number} up master br-lan type veth peer name eth0 netns {}", host.path()));
+            rig.ip(&format!(
+                "link add port{number} up master br-lan type veth peer name eth0 netns {}",
+                host.path()
+            ));
             let lines = format!(
                 "link set eth0 address 02:00:00:00:00:{number} up\naddress add 192.168.1.{number}/24 dev eth0\n\
                  address add fd00:1::{number}/64 dev eth0 nodad\nroute add default via 192.168.1.1\nroute add ::/0 via fd00:1::1"
@@ -54,7 +62,9 @@ impl Home {
 /// A socket in `from` that is connected to one at this address in `to`.
 pub fn pair(from: &Namespace, to: &Namespace, address: (&str, u16)) -> (UdpSocket, UdpSocket) {
     let server = to.within(|| Ok(UdpSocket::bind(address)?)).unwrap();
-    let client = from.within(|| Ok(UdpSocket::bind(if address.0.contains(':') { "[::]:0" } else { "0.0.0.0:0" })?)).unwrap();
+    let client = from
+        .within(|| Ok(UdpSocket::bind(if address.0.contains(':') { "[::]:0" } else { "0.0.0.0:0" })?))
+        .unwrap();
     client.connect(server.local_addr().unwrap()).unwrap();
     (client, server)
 }
