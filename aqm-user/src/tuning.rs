@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::{collections::BTreeMap, net::IpAddr};
 
+const UNSPECIFIED: &str = "0.0.0.0";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Side {
@@ -51,8 +53,8 @@ pub struct Tuning {
     #[arg(long, value_name = "95mbit|auto", allow_hyphen_values = true, conflicts_with = "rate")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub download: Option<LineRate>,
-    /// For auto: an address to ping while there is load, where the traffic shows no round trips
-    #[arg(long, value_name = "ADDR")]
+    /// For auto: what to ping while the traffic shows no round trips; auto finds a router beyond the modem
+    #[arg(long, value_name = "ADDR|auto", value_parser = probe)]
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub probe: Vec<IpAddr>,
     /// What the interface faces: the modem, or the hosts [default: wan]
@@ -187,6 +189,7 @@ impl Tuning {
         fn words(value: &Value) -> String {
             match value {
                 Value::Null => String::new(),
+                Value::String(text) if text == UNSPECIFIED => "auto".into(),
                 Value::String(text) => text.clone(),
                 Value::Array(items) => items.iter().map(words).collect::<Vec<String>>().join(" "),
                 other => other.to_string(),
@@ -252,6 +255,12 @@ impl Tuning {
     }
 }
 
+/// `auto` is kept as the unspecified address.
+fn probe(text: &str) -> Result<IpAddr, String> {
+    let address = if text.trim().eq_ignore_ascii_case("auto") { UNSPECIFIED } else { text.trim() };
+    address.parse().map_err(|_| "give an IP address beyond the modem, or auto".into())
+}
+
 fn first_rate(text: &str) -> Result<Rate, String> {
     text.parse().map(LineRate::at_first)
 }
@@ -259,7 +268,7 @@ fn first_rate(text: &str) -> Result<Rate, String> {
 impl From<&Tuning> for Wishes {
     fn from(tuning: &Tuning) -> Self {
         let Tuning { rate, target, class, .. } = *tuning;
-        Self { rate, target, framing: tuning.framing(), class }
+        Self { rate, target, framing: tuning.framing(), class, least_buffer: 0 }
     }
 }
 

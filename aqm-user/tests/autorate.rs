@@ -7,7 +7,7 @@ use nix::sys::signal::Signal::SIGTERM;
 use support::{
     eventually,
     experiment::{during, experiments},
-    rig::{Rig, Running},
+    rig::{NEAR, Rig, Running},
     sleep,
 };
 
@@ -58,6 +58,61 @@ fn nothing_in_the_scenario_misleading_fools_it() {
     });
 }
 
+/// A line of 4 Mbit/s each way with a call, on which these directions are left to `auto`.
+fn line(flags: &str, way: &str, traffic: &str) -> String {
+    format!(
+        "duration = '14s'\nwarmup = '8s'\nmodem = {{ up = '4mbit', down = '4mbit', buffer = '200ms' }}\n\
+         call = [{{ direction = '{way}' }}]\ncontender = [{{ name = 'vs-adaptive', flags = '{flags}' }}]\n{traffic}"
+    )
+}
+
+fn flows(more: &str) -> String {
+    format!("[[flows]]\ncount = 2\nrtt = '30ms'\ncc = 'cubic'\necn = false\n{more}\n")
+}
+
+#[test]
+fn the_queue_of_the_other_direction_is_not_taken_for_ours() {
+    let crossed = |flags: &str, ours: &str, other: &str| {
+        let traffic =
+            flows(&format!("direction = '{ours}'\nstart = '3s'")) + &flows(&format!("direction = '{other}'"));
+        line(flags, ours, &traffic)
+    };
+    let sources = [
+        crossed("--upload auto --download 1gbit", "up", "down"),
+        crossed("--upload 1gbit --download auto", "down", "up"),
+    ];
+    experiments(sources.each_ref().map(String::as_str), |[up, down]| {
+        assert!(up[0].experience.goodput_up > 0.6 && down[0].experience.goodput_down > 0.6);
+    });
+}
+
+#[test]
+fn uploads_without_timestamps_are_timed_and_a_router_is_found_for_quic() {
+    let sources = [
+        line("--upload auto --download auto", "up", &flows("timestamps = false")),
+        line("--upload auto --download auto --probe auto", "up", &flows("quic = true")),
+    ];
+    experiments(sources.each_ref().map(String::as_str), |groups| {
+        for (runs, is_probed) in groups.into_iter().zip([false, true]) {
+            let felt = &runs[0].experience;
+            assert!(felt.goodput_up > 0.7 && felt.calls[0].delay_p50_ms.unwrap() < 15.0);
+            assert_eq!(runs[0].daemon.as_ref().unwrap().probed_router.is_some(), is_probed);
+        }
+    });
+}
+
+#[test]
+fn short_transfers_on_a_moving_line_take_little_longer_than_without_a_shaper() {
+    let source = "duration = '24s'\nwarmup = '4s'\n\
+        modem = { up = '10mbit', down_radio = { kind = 'wander', rate = '5mbit', seed = 2 } }\n\
+        flows = [{ count = 1, direction = 'down', rtt = '40ms', cc = 'cubic', ecn = false, bytes = 600_000, gap = '1s' }]\n\
+        contender = [{ name = 'vs-adaptive', flags = '--upload auto --download auto' }, { name = 'none' }]";
+    experiments([source], |[runs]| {
+        let [ours, bare] = [0, 1].map(|run| runs[run].experience.pages[0].time_p50_ms.unwrap());
+        assert!(ours < 1.5 * bare, "{ours} ms against {bare}");
+    });
+}
+
 #[test]
 fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     support::require_guest();
@@ -77,9 +132,15 @@ fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     });
     assert!(running.status().blind && running.status().capacity_bps == 50e6);
 
+    // The interface leaves and returns with the same index, which ends all sockets that were bound to it.
+    rig.ip(&format!("link set eth0 down\nlink set eth0 name away netns {}", rig.far.path()));
+    eventually("it has noticed", || running.status().state != "active");
+    rig.far.batch("ip", &format!("link set away netns {}", rig.near.path())).unwrap();
+    rig.ip(&format!("link set away name eth0 up\naddress add {NEAR}/24 dev eth0"));
+    eventually("it is back", || running.status().state == "active");
+
     let (server, _path) = rig.server_behind_far(30);
-    let load = support::load::Load::start(&server, &rig.near, (support::rig::NEAR, 5001), 2);
-    // The search has ten seconds. After that each try for more takes a new reading, so the median is judged.
+    let load = support::load::Load::start(&server, &rig.near, (NEAR, 5001), 2);
     sleep(10.0);
     let read = |_| {
         sleep(0.25);
@@ -89,12 +150,15 @@ fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     readings.sort_by(f64::total_cmp);
     assert!((2.7e6..3.3e6).contains(&readings[10]), "{readings:?}");
     drop(load);
-    // The modem drains, after which nothing changes the last reading.
-    sleep(1.0);
-    let last = running.status().line_capacity_bps.unwrap();
     running.end(Some(SIGTERM));
-    let share = attach().status().capacity_bps / last;
-    assert!((0.95..0.96).contains(&share), "{share} of {last}");
+    let mut running = attach();
+    let kept = running.status().capacity_bps;
+    assert!((2.5e6..3.3e6).contains(&kept), "{kept}");
+    // A fixed rate that works is a better start than one from the past.
+    rig.aqm("switch eth0 --download 9mbit").ok();
+    rig.aqm("switch eth0 --download auto:1mbit..50mbit").ok();
+    assert!((8.9e6..9.1e6).contains(&running.status().capacity_bps));
+    running.end(Some(SIGTERM));
 }
 
 #[test]

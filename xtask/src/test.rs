@@ -15,10 +15,10 @@ use xshell::{Shell, cmd};
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
 const GUESTS: [(Init, &[&str]); 6] = [
     (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
-    (Init::Shell, &["fairness", "autorate"]),
+    (Init::Shell, &["autorate"]),
+    (Init::Shell, &["fairness", "household"]),
     (Init::Shell, &["traffic"]),
     (Init::Shell, &["papers", "instrument"]),
-    (Init::Shell, &["household"]),
     (Init::Systemd, &["service"]),
 ];
 

@@ -8,10 +8,10 @@ use crate::units::Seconds;
 use std::collections::{HashMap, VecDeque};
 
 /// A peer's delay is the least of its latest trips: this many, and all of the last `WINDOW`.
-const TRIPS: usize = 5;
+const TRIPS: usize = 3;
 /// Uploads need more, since several ACKs in a row may have been delayed.
-const UPLOAD_TRIPS: usize = 12;
-const WINDOW: f64 = 0.06;
+const UPLOAD_TRIPS: usize = 5;
+const WINDOW: f64 = 0.025;
 /// Older trips say nothing of the queue as it is now.
 const STALE: f64 = 0.5;
 /// A peer that came while a queue stood takes that for its path. So it counts only after this long,
@@ -25,9 +25,9 @@ const DISTRUST: f64 = 5.0;
 const CREEP: f64 = 2e-4;
 /// The periods of TCP's timestamp clocks, the most common first.
 const PERIODS: [f64; 5] = [1e-3, 1e-6, 4e-3, 1e-2, 0.1];
-/// If the least times of the two ways add up to this much less than any round trip, the period is wrong.
-const MISFIT: f64 = 0.03;
-const LONGEST_TRIP: f64 = 2.0;
+/// Less than this is noise.
+const FALL: f64 = 1e-4;
+const LONGEST_TRIP: f64 = 4.0;
 const FORGOTTEN: f64 = 30.0;
 const MOST_REMEMBERED: usize = 2048;
 
@@ -41,53 +41,65 @@ pub struct Trip {
     pub peer_clock: Option<u32>,
     /// The peer had reason to answer at once.
     pub is_prompt: bool,
+    pub is_ping: bool,
 }
 
-/// The delay that a packet met, which entered the modem's queue (uploads) or left it (downloads) at `at`.
+/// The delay that a packet met in the modem.
 #[derive(Clone, Copy, Debug)]
 pub struct Reading {
+    /// When it left our queue; for a download, when the packet did whose ACK called for it.
     pub at: f64,
-    /// Below zero if a queue that was taken for part of the path is draining.
     pub delay: Seconds,
     /// Without any queue.
     pub rtt: Seconds,
+    /// When the latest trip of any peer ended.
+    pub heard: f64,
+    /// The trips so far.
+    pub count: u64,
+    /// When a trip was last so short that a queue must have been taken for part of the path.
+    pub base_fell: f64,
+    /// The other direction's delay has been taken out.
+    pub is_one_way: bool,
+    pub is_ping: bool,
 }
 
 /// The two ways of one flow, each up to a constant.
 struct Split {
     period: f64,
-    first_arrival: f64,
+    first: Trip,
     last_arrival: f64,
     last_clock: u32,
-    /// Of the peer's clock, since the first arrival.
+    /// Of the peer's clock, since the first trip.
     ticks: f64,
-    /// Up, down and both.
-    least: [f64; 3],
+    /// Up and down.
+    least: [f64; 2],
 }
 
 impl Split {
-    fn new(trip: &Trip, clock: u32, period: f64) -> Self {
-        let (first_arrival, last_arrival) = (trip.arrived, trip.arrived);
-        Self { period, first_arrival, last_arrival, last_clock: clock, ticks: 0.0, least: [f64::MAX; 3] }
+    /// `excesses` are what its first trip is taken to have met each way.
+    fn new(trip: &Trip, clock: u32, period: f64, excesses: [f64; 2]) -> Self {
+        let least = [-trip.left - excesses[0], trip.arrived - excesses[1]];
+        Self { period, first: *trip, last_arrival: trip.arrived, last_clock: clock, ticks: 0.0, least }
     }
 
-    /// How much longer than ever before each way took. `None` if the peer's clock makes no sense.
-    fn excesses(&mut self, trip: &Trip, clock: u32) -> Option<[f64; 2]> {
+    /// Whether the peer's clock, with this period, has turned each packet round between its leaving and its return.
+    fn fits(&self, trip: &Trip, period: f64) -> bool {
+        let slack = 2.0 * period.max(PERIODS[0]) + CREEP * (trip.arrived - self.first.left);
+        (trip.left - self.first.arrived - slack..=trip.arrived - self.first.left + slack)
+            .contains(&(self.ticks * period))
+    }
+
+    /// How much longer than at their best the ways took. `Err` has the period to start anew with.
+    fn excesses(&mut self, trip: &Trip, clock: u32) -> Result<[f64; 2], f64> {
         self.ticks += f64::from(clock.wrapping_sub(std::mem::replace(&mut self.last_clock, clock)) as i32);
         let creep = CREEP * (trip.arrived - std::mem::replace(&mut self.last_arrival, trip.arrived));
+        if !self.fits(trip, self.period) {
+            return Err(PERIODS.into_iter().find(|period| self.fits(trip, *period)).unwrap_or(self.period));
+        }
         let turned = self.ticks * self.period;
-        let times = [turned - trip.left, trip.arrived - turned, trip.arrived - trip.left];
-        self.least = std::array::from_fn(|way| (self.least[way] + creep).min(times[way]));
-        if self.least[0] + self.least[1] > self.least[2] - MISFIT {
-            return Some([times[0] - self.least[0], times[1] - self.least[1]]);
-        }
-        let age = trip.arrived - self.first_arrival;
-        if age > SETTLED {
-            let misfit = |period: &f64| (period * self.ticks.max(1.0) / age).ln().abs();
-            let period = PERIODS.into_iter().min_by(|left, right| misfit(left).total_cmp(&misfit(right)));
-            *self = Self::new(trip, clock, period.unwrap_or(self.period));
-        }
-        None
+        let times = [turned - trip.left, trip.arrived - turned];
+        self.least = [0, 1].map(|way| (self.least[way] + creep).min(times[way]));
+        Ok([0, 1].map(|way| times[way] - self.least[way]))
     }
 }
 
@@ -100,39 +112,49 @@ struct Peer {
     distrusted_until: f64,
 }
 
+fn shortest(readings: impl Iterator<Item = Reading>) -> Option<Reading> {
+    readings.min_by(|left, right| left.delay.0.total_cmp(&right.delay.0))
+}
+
 impl Peer {
     fn least(&self, now: f64) -> Option<Reading> {
-        let newest = self.readings.front().filter(|_| now - self.last_seen < STALE)?.at;
-        let fresh = self.readings.iter().filter(|reading| newest - reading.at < STALE);
-        fresh.min_by(|left, right| left.delay.0.total_cmp(&right.delay.0)).copied()
+        shortest(self.readings.iter().copied().filter(|reading| now - reading.heard < STALE))
     }
 }
 
 pub struct DelayMeter {
     is_download: bool,
-    peers: HashMap<u32, Peer>,
+    /// Some links let pings pass their queue, so a peer's pings are kept apart from its traffic.
+    peers: HashMap<(u32, bool), Peer>,
     splits: HashMap<u32, Split>,
+    latest: Option<Reading>,
+    heard: f64,
+    count: u64,
+    base_fell: f64,
     last_sweep: f64,
 }
 
 impl DelayMeter {
     pub fn new(is_download: bool) -> Self {
-        Self { is_download, peers: HashMap::new(), splits: HashMap::new(), last_sweep: 0.0 }
+        let (peers, splits) = Default::default();
+        Self {
+            is_download,
+            peers,
+            splits,
+            latest: None,
+            heard: 0.0,
+            count: 0,
+            base_fell: 0.0,
+            last_sweep: 0.0,
+        }
     }
 
     pub fn add(&mut self, trip: &Trip) {
-        let rtt = trip.arrived - trip.left;
-        let has_room = self.peers.len() < MOST_REMEMBERED || self.peers.contains_key(&trip.peer);
+        let (rtt, key) = (trip.arrived - trip.left, (trip.peer, trip.is_ping));
+        let has_room = self.peers.len() < MOST_REMEMBERED || self.peers.contains_key(&key);
         if !(0.0..LONGEST_TRIP).contains(&rtt) || !has_room {
             return;
         }
-        let has_room = self.splits.len() < MOST_REMEMBERED || self.splits.contains_key(&trip.flow);
-        let excesses = trip.peer_clock.filter(|_| has_room).and_then(|clock| {
-            self.splits
-                .entry(trip.flow)
-                .or_insert_with(|| Split::new(trip, clock, PERIODS[0]))
-                .excesses(trip, clock)
-        });
         let (first_seen, last_seen) = (trip.arrived, trip.arrived);
         let fresh = || Peer {
             first_seen,
@@ -141,24 +163,58 @@ impl DelayMeter {
             readings: VecDeque::new(),
             distrusted_until: 0.0,
         };
-        let peer = self.peers.entry(trip.peer).or_insert_with(fresh);
-        peer.least_rtt += CREEP * (trip.arrived - std::mem::replace(&mut peer.last_seen, trip.arrived));
-        let elsewhere = excesses.map_or(0.0, |excesses| excesses[usize::from(!self.is_download)]);
-        // Only the round trip, on our own clock, can show that a queue is draining.
-        let excess = rtt - peer.least_rtt;
-        let delay = Seconds((excess - elsewhere).max(excess.min(0.0)));
-        peer.least_rtt = peer.least_rtt.min(rtt);
-        // The wait for the peer's next packet would pass for delay on the way up.
-        if self.is_download || trip.is_prompt {
-            let at = if self.is_download { trip.arrived } else { trip.left };
-            peer.readings.push_front(Reading { at, delay, rtt: Seconds(peer.least_rtt) });
-            let trips = if self.is_download { TRIPS } else { UPLOAD_TRIPS };
-            while peer.readings.len() > trips
-                && peer.readings.back().is_some_and(|oldest| at - oldest.at > WINDOW)
-            {
-                peer.readings.pop_back();
-            }
+        let peer = self.peers.entry(key).or_insert_with(fresh);
+        let creep = CREEP * (trip.arrived - std::mem::replace(&mut peer.last_seen, trip.arrived));
+        if rtt < peer.least_rtt - FALL {
+            self.base_fell = trip.arrived;
         }
+        peer.least_rtt = (peer.least_rtt + creep).min(rtt);
+        let (excess, base) = (rtt - peer.least_rtt, peer.least_rtt);
+        let split = self.split(trip, excess);
+        let delay = split.map_or(excess, |(ours, other)| ours.max(excess - other));
+        // The wait for the peer's next packet would pass for delay on the way up.
+        let Some(peer) = self.peers.get_mut(&key).filter(|_| self.is_download || trip.is_prompt) else {
+            return;
+        };
+        (self.heard, self.count) = (trip.arrived, self.count + 1);
+        let at = if self.is_download { trip.arrived - delay - base } else { trip.left };
+        let (delay, rtt, is_ping) = (Seconds(delay), Seconds(base), trip.is_ping);
+        peer.readings.push_front(Reading {
+            at,
+            delay,
+            rtt,
+            heard: self.heard,
+            count: self.count,
+            base_fell: self.base_fell,
+            is_one_way: split.is_some(),
+            is_ping,
+        });
+        let trips = if is_ping {
+            2
+        } else if self.is_download {
+            TRIPS
+        } else {
+            UPLOAD_TRIPS
+        };
+        while peer.readings.len() > trips
+            && peer.readings.back().is_some_and(|oldest| trip.arrived - oldest.heard > WINDOW)
+        {
+            peer.readings.pop_back();
+        }
+    }
+
+    /// The excess of our way and of the other, if the peer's clock tells. Of a new flow's `excess`, only as
+    /// much is ours as the other flows show.
+    fn split(&mut self, trip: &Trip, excess: f64) -> Option<(f64, f64)> {
+        let has_room = self.splits.len() < MOST_REMEMBERED || self.splits.contains_key(&trip.flow);
+        let (clock, way) = (trip.peer_clock.filter(|_| has_room)?, usize::from(self.is_download));
+        let elsewhere = (excess - self.latest.map_or(0.0, |latest| latest.delay.0)).max(0.0);
+        let start = |period: f64| {
+            Split::new(trip, clock, period, [0, 1].map(|one| if one == way { 0.0 } else { elsewhere }))
+        };
+        let split = self.splits.entry(trip.flow).or_insert_with(|| start(PERIODS[0]));
+        let excesses = split.excesses(trip, clock).map_err(|period| *split = start(period)).ok()?;
+        Some((excesses[way], excesses[1 - way]))
     }
 
     /// `None` if no peer that can be trusted has lately shown anything.
@@ -171,19 +227,18 @@ impl DelayMeter {
             self.peers.retain(|_, peer| now - peer.last_seen < peers);
             self.splits.retain(|_, split| now - split.last_arrival < splits);
         }
-        let mut voters: Vec<(&mut Peer, Reading)> = (self.peers.values_mut())
-            .filter_map(|peer| {
-                peer.least(now).filter(|least| now - least.at < LONGEST_TRIP).map(|least| (peer, least))
-            })
-            .collect();
+        let mut voters: Vec<(&mut Peer, Reading)> =
+            self.peers.values_mut().filter_map(|peer| peer.least(now).map(|least| (peer, least))).collect();
+        if voters.iter().any(|(_, least)| !least.is_ping) {
+            voters.retain(|(_, least)| !least.is_ping);
+        }
         let is_settled = |peer: &Peer| now - peer.first_seen > SETTLED;
-        let witness = (voters.iter().filter(|(peer, _)| is_settled(peer)))
-            .map(|(_, least)| *least)
-            .min_by(|left, right| left.delay.0.total_cmp(&right.delay.0));
+        let witness = shortest(voters.iter().filter(|(peer, _)| is_settled(peer)).map(|(_, least)| *least));
         for (peer, least) in &mut voters {
             let is_contradicted = |witness: Reading| {
-                let since = peer.readings.back().map_or(least.at, |oldest| oldest.at);
-                witness.at >= since && least.delay.0 > 2.0 * witness.delay.0.max(0.0) + OWN_TROUBLE
+                let since = peer.readings.back().map_or(least.heard, |oldest| oldest.heard);
+                let is_of_that_time = witness.heard >= since && witness.heard <= peer.last_seen + WINDOW;
+                is_of_that_time && least.delay.0 > 2.0 * witness.delay.0 + OWN_TROUBLE
             };
             if witness.is_some_and(is_contradicted) {
                 peer.distrusted_until = now + DISTRUST;
@@ -195,8 +250,14 @@ impl DelayMeter {
         }
         // One that is about to go stale must not hide what fresher ones show.
         let newest = voters.iter().map(|(peer, _)| peer.last_seen).fold(0.0, f64::max);
-        let recent = voters.into_iter().filter(|(peer, _)| newest - peer.last_seen < STALE / 2.0);
-        recent.map(|(_, least)| least).min_by(|left, right| left.delay.0.total_cmp(&right.delay.0))
+        let recent = voters.into_iter().filter(|(peer, _)| newest - peer.last_seen < STALE / 4.0);
+        self.latest = shortest(recent.map(|(_, least)| least)).map(|least| Reading {
+            heard: self.heard,
+            count: self.count,
+            base_fell: self.base_fell,
+            ..least
+        });
+        self.latest
     }
 
     /// The number of peers that have lately shown anything.
@@ -208,5 +269,6 @@ impl DelayMeter {
     pub fn rebase(&mut self) {
         self.peers.clear();
         self.splits.clear();
+        self.latest = None;
     }
 }

@@ -15,19 +15,29 @@ struct Model {
     /// The queue of the other direction.
     other_queue: fn(f64) -> f64,
     peers: &'static [Peer],
+    /// Peers without a clock answer pings.
+    pings: bool,
+    start: Option<Rate>,
 }
 
-const STEADY: Model = Model { capacity: |_| 20e6, demand: |_| 40e6, other_queue: |_| 0.0, peers: &[HONEST] };
+const STEADY: Model = Model {
+    capacity: |_| 20e6,
+    demand: |_| 40e6,
+    other_queue: |_| 0.0,
+    peers: &[HONEST],
+    pings: false,
+    start: None,
+};
 
 impl Model {
-    /// For each 10 ms of uploads: the time, the rate and the modem's delay.
-    fn run(&self, seconds: u32) -> Vec<(f64, f64, f64)> {
-        let (mut finder, mut meter) =
-            (Finder::new(Bounds::WIDEST, Bounds::WIDEST.max, false), DelayMeter::new(false));
+    /// For each 10 ms of uploads: the time, the rate, the modem's delay, and the capacity that would be saved.
+    fn run(&self, seconds: u32) -> Vec<(f64, f64, f64, Option<Rate>)> {
+        let (mut follower, mut meter) =
+            (Follower::new(Bounds::WIDEST, self.start, false), DelayMeter::new(false));
         let (mut queue, mut bits, mut trips) = (0.0_f64, 0.0, Vec::<Trip>::new());
         let step = |step: u32| {
             let time = f64::from(step) / 100.0;
-            let (capacity, sent) = ((self.capacity)(time), finder.rate.0.min((self.demand)(time)));
+            let (capacity, sent) = ((self.capacity)(time), follower.rate.0.min((self.demand)(time)));
             // A timestamp comes back for every other packet or so.
             let echoes = (sent.min(capacity) / 100.0 / 36_000.0).ceil() as usize;
             for (peer, behaviour) in (0..).zip(self.peers).flat_map(|peer| std::iter::repeat_n(peer, echoes))
@@ -42,18 +52,23 @@ impl Model {
                     flow: peer,
                     peer_clock: clock.map(|clock| clock as u32),
                     is_prompt: true,
+                    is_ping: clock.is_none() && self.pings,
                 });
             }
             (queue, bits) =
                 ((queue + (sent - capacity) / 100.0).clamp(0.0, capacity / 2.0), bits + sent / 100.0);
-            if step.is_multiple_of(5) {
+            if step.is_multiple_of(2) {
                 trips.extract_if(.., |trip| trip.arrived <= time).for_each(|trip| meter.add(&trip));
-                let all = std::mem::take(&mut bits);
-                if finder.step(time, Load { all, data: all }, meter.read(time)) {
+                let (bits, is_waiting) = (std::mem::take(&mut bits), sent < (self.demand)(time));
+                if follower.step(
+                    time,
+                    Load { sent: bits, data: bits, is_waiting, ..Load::default() },
+                    meter.read(time),
+                ) {
                     meter.rebase();
                 }
             }
-            (time, finder.rate.0, queue / capacity)
+            (time, follower.rate.0, queue / capacity, follower.good)
         };
         (1..=100 * seconds).map(step).collect()
     }
@@ -69,7 +84,7 @@ impl Model {
     fn assert_found_but_for(&self, start: u32, blur: f64) {
         let samples = &self.run(start + 20)[100 * start as usize..];
         let used = crate::estimate::mean(
-            samples.iter().map(|(time, rate, _)| (rate / (self.capacity)(*time)).min(1.0)),
+            samples.iter().map(|(time, rate, ..)| (rate / (self.capacity)(*time)).min(1.0)),
         );
         let delay = crate::estimate::quantile(samples.iter().map(|sample| sample.2), 0.95);
         assert!(used > Some(0.9) && delay < Some(0.02 + blur), "used {used:?}, delay {delay:?}");
@@ -103,7 +118,15 @@ fn one_peers_trouble_or_lies_cost_the_others_nothing() {
 fn a_peer_that_shows_a_queue_draining_is_still_heard() {
     let mut meter = DelayMeter::new(false);
     for (left, rtt) in [(1.0, 0.3), (2.0, 0.3), (3.0, 0.1), (4.0, 0.2)] {
-        meter.add(&Trip { left, arrived: left + rtt, peer: 1, flow: 1, peer_clock: None, is_prompt: true });
+        meter.add(&Trip {
+            left,
+            arrived: left + rtt,
+            peer: 1,
+            flow: 1,
+            peer_clock: None,
+            is_prompt: true,
+            is_ping: false,
+        });
         assert_eq!(meter.read(left + rtt).map(|reading| reading.at), Some(left));
     }
 }
@@ -124,6 +147,54 @@ fn a_thin_stream_moves_nothing() {
 }
 
 #[test]
+fn a_blip_on_a_line_with_room_teaches_nothing_and_holds_nothing_back_for_long() {
+    let peers: &[Peer] = &[|time| (if (3.0..3.1).contains(&(time % 4.0)) { 0.04 } else { 0.0 }, None)];
+    for start in [None, Some(Rate(90e6))] {
+        let samples = Model { capacity: |_| 95e6, demand: |_| 2e6, peers, start, ..STEADY }.run(30);
+        assert!(
+            samples.iter().all(|(time, rate, _, good)| good.is_none()
+                && (time % 4.0 > 2.9 || time % 4.0 < 1.0 || *rate > 80e6))
+        );
+    }
+}
+
+#[test]
+fn a_dip_is_not_saved_and_a_stale_rate_heals() {
+    let samples = Model { capacity: |time| if time < 20.0 { 20e6 } else { 1e6 }, ..STEADY }.run(28);
+    assert!(samples[2799].1 < 1.5e6 && samples[2799].3 > Some(Rate(17e6)), "{:?}", samples[2799]);
+    Model { start: Some(Rate(200e3)), ..STEADY }.assert_found(4);
+}
+
+#[test]
+fn the_traffic_is_believed_where_pings_pass_the_queue() {
+    let mut meter = DelayMeter::new(false);
+    for step in 0..200 {
+        let (left, queue) = (f64::from(step) / 100.0, if step < 50 { 0.0 } else { 0.1 });
+        for (is_ping, wait) in [(true, 0.0), (false, queue)] {
+            meter.add(&Trip {
+                left,
+                arrived: left + 0.03 + wait,
+                peer: 1,
+                flow: 1,
+                peer_clock: None,
+                is_prompt: true,
+                is_ping,
+            });
+        }
+    }
+    assert!(meter.read(2.13).unwrap().delay.0 > 0.09);
+    Model { peers: &[|_| (0.0, None)], pings: true, ..STEADY }.assert_found(4);
+}
+
+#[test]
+fn a_queue_in_the_other_direction_is_learnt_even_without_the_peers_clock() {
+    let other_queue = |time: f64| if time < 8.0 { 0.0 } else { 0.35 + 0.01 * (time % 5.0) };
+    let samples = Model { other_queue, peers: &[|_| (0.0, None)], ..STEADY }.run(40);
+    let used = crate::estimate::mean(samples[1300..].iter().map(|sample| (sample.1 / 20e6).min(1.0)));
+    assert!(used > Some(0.6), "{used:?}");
+}
+
+#[test]
 fn an_outage_is_forgotten() {
     let samples =
         Model { capacity: |time| if (10.0..15.0).contains(&time) { 100e3 } else { 20e6 }, ..STEADY }.run(25);
@@ -134,8 +205,8 @@ fn an_outage_is_forgotten() {
 fn any_trips_leave_the_rate_within_its_bounds() {
     let (mut random, bounds) = (fastrand::Rng::with_seed(4), Bounds { min: Rate(1e6), max: Rate(50e6) });
     for is_download in [false, true] {
-        let (mut finder, mut meter, mut now) =
-            (Finder::new(bounds, bounds.max, is_download), DelayMeter::new(is_download), 9.0);
+        let (mut follower, mut meter, mut now) =
+            (Follower::new(bounds, None, is_download), DelayMeter::new(is_download), 9.0);
         for _ in 0..20_000 {
             now += random.f64() * 0.1;
             let (left, peer_clock) =
@@ -147,12 +218,15 @@ fn any_trips_leave_the_rate_within_its_bounds() {
                 flow: random.u32(..5),
                 peer_clock,
                 is_prompt: random.bool(),
+                is_ping: random.bool(),
             });
             let all = random.f64().powi(3) * 9e6;
-            finder.step(now, Load { all, data: all }, meter.read(now));
+            let load =
+                Load { sent: all, entered: all, data: all, realtime: Rate(all), is_waiting: random.bool() };
+            follower.step(now, load, meter.read(now));
             assert!(
-                (bounds.min..=bounds.max).contains(&finder.rate)
-                    && finder.capacity.is_none_or(|rate| rate.0.is_finite())
+                (bounds.min..=bounds.max).contains(&follower.rate)
+                    && follower.good.is_none_or(|rate| rate.0.is_finite())
             );
         }
     }

@@ -4,6 +4,7 @@ mod demo;
 mod detach;
 mod doctor;
 mod flows;
+mod follow;
 mod history;
 mod import;
 mod lab;
@@ -174,6 +175,9 @@ enum Command {
     /// Run a law against a fluid model of TCP; needs no root
     #[command(after_help = examples!("aqm-user sim yan-example", "aqm-user sim yan-delayed --schemes vs,pi-aw --plant-flows 200 --out plots"))]
     Sim(sim::Arguments),
+    /// Run the law of auto against a recorded radio link, in a model; needs no root
+    #[command(after_help = examples!("aqm-user follow lte.down --flows 2 --rtt 60ms"))]
+    Follow(follow::Arguments),
     /// Run an experiment with real TCP in network namespaces
     #[command(after_help = examples!(
         "aqm-user lab --list",
@@ -258,6 +262,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Tune { config, tuning } => schemes::tune(out, tuning, config.as_deref()),
         Command::Replay { file, tuning } => replay::run(out, &file, &tuning),
         Command::Sim(arguments) => sim::run(out, arguments),
+        Command::Follow(arguments) => follow::run(out, arguments),
         Command::Lab(arguments) => lab::run(out, arguments),
         Command::Demo => demo::run(out),
         Command::Manuals { share } => manuals::write(&share),

@@ -41,6 +41,8 @@ pub(crate) struct Leeway {
     /// Windows are kept large and losses few: for downloads, whose drops have crossed the line already, and
     /// under a rate that is sought, which grows only while the link is full.
     pub spares_losses: bool,
+    /// Packets that are ready when the capacity rises.
+    pub reserve: Seconds,
 }
 
 impl Leeway {
@@ -50,7 +52,7 @@ impl Leeway {
             (estimates.flows.unwrap_or(FlowCount(1.0)).0, estimates.rtt.unwrap_or(UNKNOWN_PATH).0);
         let windows =
             (ROOMY_WINDOW * flows / capacity.0 - rtt).max(TOOTH * rtt / flows).min(MAX_FOR_WINDOWS.0);
-        Packets(capacity.0 * if self.spares_losses { windows.max(bursts) } else { bursts })
+        Packets(capacity.0 * (self.reserve.0 + if self.spares_losses { windows.max(bursts) } else { bursts }))
     }
 }
 

@@ -1,7 +1,7 @@
 //! The hosts that have flows, the queue of each, and how a host's share is spent.
 
 use super::{
-    LawState,
+    Course, LawState,
     directory::{Identity, Owner},
     discipline::discipline,
     flow::Flow,
@@ -23,9 +23,11 @@ use std::{
 const PATIENCE: Seconds = Seconds(10.0);
 const MEMORY: Seconds = Seconds(0.4);
 const YOUNG_MEMORY: Seconds = Seconds(2.0);
-/// That of all flows marked LE or CS1 together, against 1 for a host.
-const BACKGROUND_WEIGHT: f64 = 0.07;
+/// That of all flows of the background together, against 1 for a host.
+const BACKGROUND_WEIGHT: f64 = 0.055;
 
+/// The part of its dropped downloads that a host pays for. With all, many flows would get less than their weight.
+const CHARGED: f64 = 0.5;
 /// Groups that have no flows keep up to this many queues free, since only a queue can hold a cap.
 const KEPT_FOR_GROUPS: usize = 224;
 
@@ -125,7 +127,7 @@ impl Host {
         let wasted = heavy()
             .filter(|flow| is_download && !flow.is_policed())
             .map(|flow| flow.offered.0 - flow.passed.0);
-        self.wasted = Rate(wasted.sum::<f64>().max(0.0));
+        self.wasted = Rate(CHARGED * wasted.sum::<f64>().max(0.0));
         let mut owners: Vec<Option<Owner>> =
             heavy().map(|flow| flow.identity.as_ref().map(Identity::owner)).collect();
         owners.sort_unstable();
@@ -152,7 +154,7 @@ impl Host {
         &mut self,
         number: QueueNumber,
         flows: &mut [&mut Flow],
-        capacity: Rate,
+        (capacity, course): (Rate, Course),
         spare: &mut f64,
         law: &LawState,
         elapsed: Seconds,
@@ -160,7 +162,10 @@ impl Host {
         let share = self.limit().0;
         let is_apart = |flow: &Flow| flow.goes_first() || (!flow.is_heavy() && flow.is_acks());
         let apart: f64 = flows.iter().filter(|flow| is_apart(flow)).map(|flow| flow.passed.0).sum();
-        let rest = Rate((share - self.young.get() - apart).max(LEAST * share));
+        let rest = Rate(
+            (self.cap.unwrap_or(Rate::MAX).0.min(course.present * self.share.0) - self.young.get() - apart)
+                .max(LEAST * share),
+        );
         self.level =
             shares::between_flows(rest, flows.iter().map(|flow| &**flow).filter(|flow| !is_apart(flow)));
         flows.iter_mut().for_each(|flow| flow.share = self.level);
@@ -168,7 +173,9 @@ impl Host {
             self.let_background_yield(flows, rest, is_apart);
         }
 
-        let room = (REALTIME * share).max((REALTIME_OF_LINK * capacity.0).min(self.realtime.0 + *spare));
+        let capacity = Rate(course.good * capacity.0);
+        let room = (REALTIME * share * course.good)
+            .max((REALTIME_OF_LINK * capacity.0).min(self.realtime.0 + *spare));
         let room = Rate(room.min(REALTIME * self.cap.unwrap_or(Rate::MAX).0));
         *spare += self.realtime.0;
         self.realtime = realtime::admit(flows, room, capacity);
@@ -274,7 +281,11 @@ impl Hosts {
 
     /// What real-time flows may still take of the link.
     pub fn spare(&self, capacity: Rate) -> f64 {
-        REALTIME * capacity.0 - self.all.values().map(|host| host.realtime.0).sum::<f64>()
+        REALTIME * capacity.0 - self.realtime().0
+    }
+
+    pub fn realtime(&self) -> Rate {
+        Rate(self.all.values().map(|host| host.realtime.0).sum())
     }
 
     /// Forgets the hosts that have not been opened for a while.

@@ -133,6 +133,15 @@ pub struct Site {
     pub faces_hosts: bool,
 }
 
+/// How a line whose rate moves stands to the rate that the hosts share. Both are 1 on any other.
+#[derive(Clone, Copy)]
+pub struct Course {
+    /// What it carries just now. Flows are held to their part of that, or in a dip none would be above its share.
+    pub present: f64,
+    /// What it carries between dips. A call keeps its room through one.
+    pub good: f64,
+}
+
 /// The moment of a tick.
 #[derive(Clone, Copy)]
 pub struct Tick<'a> {
@@ -140,6 +149,7 @@ pub struct Tick<'a> {
     pub elapsed: Seconds,
     /// What the hosts share. The shaper of downloads runs below it, by their drops and for moments of braking.
     pub line_rate: Rate,
+    pub course: Course,
     pub link: &'a LawState,
     /// Of the hosts that have a queue and a law of their own.
     pub queues: &'a BTreeMap<QueueNumber, LawState>,
@@ -290,7 +300,7 @@ impl Isolator {
         );
     }
 
-    fn divide(&mut self, shared: &Shared, Tick { elapsed, line_rate, link, queues, .. }: Tick<'_>) {
+    fn divide(&mut self, shared: &Shared, Tick { elapsed, line_rate, course, link, queues, .. }: Tick<'_>) {
         let law = |number: &QueueNumber| queues.get(number).unwrap_or(link);
         let mut judged: BTreeMap<QueueNumber, Vec<&mut Flow>> =
             self.hosts.all.keys().map(|number| (*number, Vec::new())).collect();
@@ -310,11 +320,12 @@ impl Isolator {
             })
             .collect();
         let capacity = Rate((line_rate.0 - self.newcomers.get()).max(line_rate.0 / 2.0));
-        let (shares, mut spare) = (shares::between_hosts(capacity, &claims), self.hosts.spare(capacity));
+        let (shares, mut spare) =
+            (shares::between_hosts(capacity, &claims), self.hosts.spare(Rate(course.good * capacity.0)));
         for (((number, host), flows), share) in self.hosts.all.iter_mut().zip(judged.values_mut()).zip(shares)
         {
             host.share = share;
-            host.spend(*number, flows, capacity, &mut spare, law(number), elapsed);
+            host.spend(*number, flows, (capacity, course), &mut spare, law(number), elapsed);
             if self.site.mode == Isolate::Off {
                 flows.iter_mut().for_each(|flow| flow.reclass(Class::Heavy));
             }

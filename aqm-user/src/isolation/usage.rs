@@ -114,6 +114,12 @@ impl Isolator {
         }
     }
 
+    pub fn heaviest_remote(&self) -> Option<IpAddr> {
+        let ends =
+            self.judged().max_by(|left, right| left.offered.0.total_cmp(&right.offered.0))?.endpoints?;
+        Some(if self.site.is_download { ends.source } else { ends.destination }.ip())
+    }
+
     pub fn treatments(&self) -> HashMap<Endpoints, Treatment> {
         self.flows.iter().flatten().filter_map(|flow| Some((flow.endpoints?, flow.treatment()))).collect()
     }

@@ -31,6 +31,8 @@ pub struct Wishes {
     pub(crate) target: Option<Target>,
     pub(crate) framing: Framing,
     pub(crate) class: Option<Handle>,
+    /// In bytes.
+    pub(crate) least_buffer: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -170,6 +172,6 @@ fn our_shaper(shaping: Shaping, link: &Link, wishes: &Wishes) -> Shaper {
     Shaper {
         shaping,
         max_frame_bytes: link.max_frame_bytes(),
-        buffer_bytes: buffer.min(i32::MAX.into()) as u32,
+        buffer_bytes: buffer.max(wishes.least_buffer.into()).min(i32::MAX.into()) as u32,
     }
 }

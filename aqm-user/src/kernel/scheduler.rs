@@ -3,7 +3,7 @@
 //! A token bucket takes the next packet from its child before it may send it, and a call would wait for
 //! that packet as well as for the one on the line. So on a slow link the HTB is *paced*: its hosts borrow
 //! from a class at the shaper's rate, and the bucket never has to hold one of theirs. That takes more CPU
-//! time, which a slow link has to spare. On a fast link no class ever reaches a rate.
+//! time, which a slow link has to spare. On a fast link no class ever reaches a rate, unless `auto` throttles it.
 
 use super::{
     link::Link,
@@ -72,6 +72,8 @@ struct Tree {
     device: u32,
     shaper: Shaper,
     is_paced: bool,
+    /// The trunk's rate, in place of the shaper's.
+    throttle: Option<Rate>,
     /// The bytes that each queue sends in its turn.
     quanta: BTreeMap<QueueNumber, u32>,
     ceilings: BTreeMap<QueueNumber, Rate>,
@@ -117,6 +119,7 @@ impl Scheduler {
                     shaper,
                     is_paced: shaper.shaping.rate < PACED.0,
                     quanta,
+                    throttle: None,
                     ceilings: BTreeMap::new(),
                 };
                 match apply(netlink, link, tree.creation(filter)) {
@@ -149,6 +152,15 @@ impl Scheduler {
         let Some(tree) = &mut self.tree else { return Ok(()) };
         let changes = tree.serve(services);
         apply(netlink, link, changes).context("cannot give the hosts their queues")
+    }
+
+    /// Paces the hosts at this rate, whatever the shaper's is.
+    pub fn throttle(&mut self, netlink: &mut Netlink, link: &Link, rate: Option<Rate>) -> Result<()> {
+        let Some(tree) = self.tree.as_mut().filter(|tree| tree.throttle != rate) else { return Ok(()) };
+        tree.throttle = rate;
+        let mut changes = tree.follow(tree.shaper);
+        changes.push(tree.trunk());
+        apply(netlink, link, changes).context("cannot set the hosts' rate")
     }
 
     /// Has the next `fit` set the rate again.
@@ -188,7 +200,8 @@ impl Tree {
             (0.7..1.4).contains(&(f64::from(shaper.buffer_bytes) / f64::from(before.buffer_bytes)));
         self.shaper =
             Shaper { buffer_bytes: if keeps_size { before } else { shaper }.buffer_bytes, ..shaper };
-        self.is_paced = shaper.shaping.rate < if was_paced { PACED.1 } else { PACED.0 };
+        self.is_paced =
+            self.throttle.is_some() || shaper.shaping.rate < if was_paced { PACED.1 } else { PACED.0 };
         let mut changes: Vec<Change> = Vec::new();
         if self.is_paced != was_paced || (self.is_paced && shaper.shaping != before.shaping) {
             changes.push(self.trunk());
@@ -240,7 +253,10 @@ impl Tree {
 
     fn trunk(&self) -> Change {
         let limit = if self.is_paced {
-            (self.shaper.shaping, SLACK)
+            (
+                Shaping { rate: self.throttle.unwrap_or(self.shaper.shaping.rate), ..self.shaper.shaping },
+                SLACK,
+            )
         } else {
             (Shaping::plain(ANY_RATE), Seconds(1.0))
         };

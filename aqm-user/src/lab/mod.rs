@@ -16,6 +16,7 @@ pub(crate) mod running;
 
 pub mod results;
 
+pub(crate) mod follow;
 mod pool;
 mod report;
 

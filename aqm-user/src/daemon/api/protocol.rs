@@ -88,6 +88,7 @@ pub struct Status {
     pub line_capacity_bps: Option<f64>,
     pub modem_delay_ms: Option<f64>,
     pub blind: bool,
+    pub probed_router: Option<std::net::IpAddr>,
     pub suggested_bps: Option<f64>,
     pub arrival_bps: f64,
     pub packet_bytes: f64,
@@ -140,7 +141,8 @@ impl Status {
         let capacity =
             self.line_capacity_bps.map_or("not seen yet".into(), |bits| Rate(bits).rounded().to_string());
         let delay = self.modem_delay_ms.map_or("unknown".into(), |millis| format!("{millis:.1} ms"));
-        self.auto.then(|| format!("line's capacity {capacity}, modem's delay {delay}"))
+        let router = self.probed_router.map(|router| format!(", probing {router}")).unwrap_or_default();
+        self.auto.then(|| format!("line's capacity {capacity}, modem's delay {delay}{router}"))
     }
 
     pub fn constants_in_words(&self) -> String {

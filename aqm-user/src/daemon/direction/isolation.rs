@@ -86,6 +86,12 @@ impl HostIsolation {
         self.keeping.as_ref().map(|(isolator, _)| isolator)
     }
 
+    /// The far end of the heaviest flow. Asking has accounts kept.
+    pub fn remote(&mut self) -> Option<std::net::IpAddr> {
+        self.last_asked = Some(Instant::now());
+        self.isolator()?.heaviest_remote()
+    }
+
     /// `None` until accounts have been kept for long enough.
     pub fn usage(&mut self, capacity: Rate) -> Option<Usage> {
         self.last_asked = Some(Instant::now());

@@ -18,7 +18,7 @@ use super::{
     sink::Sink,
 };
 use crate::{
-    autorate::Finder,
+    autorate::Follower,
     control::{
         Controller, Measurement,
         nominal::{Leeway, UNKNOWN_PATH},
@@ -165,12 +165,17 @@ impl ControlLoop {
         loop {
             let now = Instant::now();
             if now >= due {
-                let period = self.controller.tuning.period().duration();
+                let (period, haste) = (
+                    self.controller.tuning.period().duration(),
+                    self.rate.haste(self.controller.tuning.period()),
+                );
                 self.late_ticks += u64::from(now > due + period);
                 self.tick_or_fail_open();
                 let step = match self.interface {
-                    Some(_) if self.outputs.record.is_some() || self.rate.is_alert() => period,
-                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self.pace().duration(),
+                    Some(_) if self.outputs.record.is_some() => period,
+                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => {
+                        self.pace().duration().min(haste.map_or(SLOW_TICK, Seconds::duration))
+                    }
                     // A load that starts must be seen before it has filled the modem.
                     Some(_) if self.rate.found().is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
@@ -321,16 +326,22 @@ impl ControlLoop {
                 now: clock,
                 elapsed,
                 line_rate: self.rate.nominal(interface).unwrap_or(link.capacity),
+                course: self.rate.course(),
                 link: &link,
                 queues: &queues,
             },
         );
         let young = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.young());
+        let realtime = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.hosts.realtime());
         let mut leeway = Leeway::default();
         match isolator.as_mut().filter(|_| interface.has_queues()) {
             Some(isolator) => {
                 let spares_losses = site.is_download || self.rate.found().is_some();
-                leeway = Leeway { young_share: young.0 / link.capacity.0, spares_losses };
+                leeway = Leeway {
+                    young_share: young.0 / link.capacity.0,
+                    spares_losses,
+                    reserve: self.rate.reserve(),
+                };
                 let surroundings = Surroundings {
                     elapsed,
                     tuning,
@@ -352,7 +363,7 @@ impl ControlLoop {
         self.program.publish(&plan::build(law, accounting, interface));
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
-        if is_loaded || backlog.0 > 0 || self.rate.finder().is_some_and(Finder::is_loaded) {
+        if is_loaded || backlog.0 > 0 || self.rate.follower().is_some_and(Follower::is_loaded) {
             self.last_busy = now;
         }
         if arrivals.segments() > 0 {
@@ -375,13 +386,23 @@ impl ControlLoop {
         };
         self.history.note((now - self.started).as_secs_f64(), moment);
         let rtt = self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH);
-        let traffic = Traffic { elapsed, arrivals, sent: reading.sent, young, rtt };
+        let traffic = Traffic {
+            elapsed,
+            arrivals,
+            sent: reading.sent,
+            young,
+            realtime,
+            is_waiting: backlog.0 > 0,
+            rtt,
+        };
+        self.rate.offer_remote(|| self.isolation.remote());
         self.rate.steer(&self.assignment, &mut self.program, interface, traffic)
     }
 
     fn apply_rate(&mut self) -> Result<()> {
         let memory = self.runtime.rate_file(&self.name, self.assignment.hook);
-        self.rate.configure(&self.assignment, self.controller.tuning.rate, memory);
+        let before = &self.controller.tuning;
+        self.rate.configure(&self.assignment, before.rate.filter(|_| before.auto.is_off()), memory);
         let Some(interface) = &mut self.interface else { return Ok(()) };
         self.rate.apply(&self.assignment, &mut self.program, interface)
     }

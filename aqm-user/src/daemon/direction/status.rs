@@ -2,7 +2,7 @@
 
 use super::ControlLoop;
 use crate::{
-    autorate::Finder,
+    autorate::Follower,
     control::Controller,
     daemon::{
         interface::Interface,
@@ -70,7 +70,7 @@ impl ControlLoop {
             Some(_) => "active",
         };
         let census = self.isolation.isolator().map(Isolator::census).unwrap_or_default();
-        let (finder, books) = (self.rate.finder(), &self.isolation.books);
+        let (follower, books) = (self.rate.follower(), &self.isolation.books);
         Ok(Status {
             interface: self.name.to_string(),
             hook: self.assignment.hook,
@@ -117,11 +117,12 @@ impl ControlLoop {
             p: shown.p(),
             sliding: shown.law().sliding_variable(&shown.link, &shown.sample),
             observed_window: shown.law().observed_window(&shown.link),
-            capacity_bps: self.nominal_rate().0,
-            auto: finder.is_some(),
-            line_capacity_bps: finder.and_then(|finder| Some(finder.capacity?.0)),
+            capacity_bps: self.rate.found().unwrap_or_else(|| self.nominal_rate()).0,
+            auto: follower.is_some(),
+            line_capacity_bps: follower.and_then(|follower| Some(follower.good.and(follower.usual)?.0)),
             modem_delay_ms: self.rate.modem_delay().map(Seconds::millis),
-            blind: finder.is_some_and(Finder::is_blind),
+            blind: follower.is_some_and(Follower::is_blind),
+            probed_router: self.rate.probed_router(),
             suggested_bps: self.rate.suggestion().map(|rate| rate.0),
             arrival_bps: traffic.offered_bytes_per_second() * 8.0,
             packet_bytes: estimates.packet_bytes,

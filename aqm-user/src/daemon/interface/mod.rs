@@ -41,6 +41,8 @@ use std::{
     os::fd::{AsFd, AsRawFd},
 };
 
+const FADE_BUFFER: Seconds = Seconds(1.0);
+
 pub struct Interface {
     pub link: Link,
     pub bottleneck: Bottleneck,
@@ -139,6 +141,17 @@ impl Interface {
         if std::mem::replace(&mut self.rate, rate) == rate { Ok(()) } else { self.adapt(tuning) }
     }
 
+    pub fn steered_rate(&self) -> Option<Rate> {
+        self.rate
+    }
+
+    /// Holds the hosts' queues to the first rate, below the shaper's, while the laws work with the second.
+    /// Unlike a change of the shaper, this is cheap and lets no burst through.
+    pub fn throttle(&mut self, rates: Option<(Rate, Rate)>) -> Result<()> {
+        self.reader.nominal = rates.filter(|_| self.has_queues()).map(|(_, nominal)| nominal);
+        self.scheduler.throttle(&mut self.netlink, &self.site.0, rates.map(|(rate, _)| rate))
+    }
+
     /// Sees to it that the program is still in the path. Says whether it had been removed.
     pub fn keep_attached(&mut self, program: &mut Program, activity: Activity) -> Result<bool> {
         let carried = match self.bottleneck.queue {
@@ -157,7 +170,10 @@ impl Interface {
 
     /// Looks for the bottleneck again, and installs, changes or removes our shaper to suit `tuning`.
     pub fn adapt(&mut self, tuning: &Tuning) -> Result<()> {
-        let wishes = Wishes { rate: self.rate.or(tuning.rate), ..tuning.into() };
+        // What TCP had on its way before a fade then waits here, so the buffer must not shrink with the rate.
+        let least_buffer =
+            self.reader.nominal.map_or(0, |rate| (FADE_BUFFER.0 * rate.bytes_per_second()) as u32);
+        let wishes = Wishes { rate: self.rate.or(tuning.rate), least_buffer, ..tuning.into() };
         let (link, hook) = (&self.site.0, self.site.1);
         let mut found = Bottleneck::survey(&mut self.netlink, link, hook, wishes)?;
         let wanted = match found.queue {

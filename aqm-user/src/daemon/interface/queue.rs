@@ -61,6 +61,8 @@ pub struct QueueReader {
     since_backlog: Option<Seconds>,
     /// A queue under a cap is in use. Then a backlog says nothing of the capacity, and signals may leave the link idle.
     pub is_held_back: bool,
+    /// In place of the shaper's rate.
+    pub nominal: Option<Rate>,
 }
 
 impl QueueReader {
@@ -71,6 +73,9 @@ impl QueueReader {
 
     pub fn capacity(&self, bottleneck: &Bottleneck) -> Rate {
         let stated = bottleneck.shaping.rate;
+        if let Some(nominal) = self.nominal {
+            return nominal;
+        }
         // Packets that wait for their time drain at the senders' pace, not at the link's.
         match bottleneck.timed_kind {
             Some(_) => stated,

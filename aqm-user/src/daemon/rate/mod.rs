@@ -1,8 +1,9 @@
-//! The rate that a direction is shaped to: the one that was given or found, less the correction for
-//! downloads. Nothing else in the daemon decides it.
+//! The rate that a direction is shaped to: the one that `auto` finds, or the one that was given, less the
+//! correction for downloads. Nothing else in the daemon decides it.
 
 mod check;
 mod download;
+mod probes;
 mod search;
 mod trips;
 
@@ -11,7 +12,8 @@ use super::{
     interface::{Interface, unsteered_rate},
 };
 use crate::{
-    autorate::{Finder, Load},
+    autorate::{Follower, Load},
+    isolation::Course,
     kernel::program::Program,
     units::{Rate, Seconds},
 };
@@ -20,7 +22,13 @@ use aqm_common::maps::Counters;
 use check::Check;
 use download::DownloadCorrection;
 use search::Search;
-use std::path::PathBuf;
+use std::{net::IpAddr, path::PathBuf};
+
+/// Under `auto` the HTB has the rate of the moment. The token bucket above it holds back only what passes the hosts'
+/// queues, to at most this many times that rate, or that of the real-time flows.
+const AHEAD: f64 = 3.0;
+/// Each change of the bucket lets a burst through. So it is set this much too high, and moves in steps of as much.
+const GRAIN: f64 = 1.05;
 
 /// What one tick has shown.
 pub struct Traffic {
@@ -30,6 +38,8 @@ pub struct Traffic {
     pub sent: f64,
     /// What young flows have lately sent.
     pub young: Rate,
+    pub realtime: Rate,
+    pub is_waiting: bool,
     pub rtt: Seconds,
 }
 
@@ -47,8 +57,8 @@ impl RateControl {
     /// on from there. `memory` is the file for the last good rate.
     pub fn configure(&mut self, assignment: &Assignment, before: Option<Rate>, memory: Option<PathBuf>) {
         let Some(bounds) = assignment.tuning.auto.0 else { return self.search = None };
-        let start = || Search::new(bounds, before.unwrap_or(bounds.max), assignment.is_download(), memory);
-        self.search.get_or_insert_with(start).finder.bounds = bounds;
+        let start = || Search::new(bounds, before, assignment.is_download(), memory);
+        self.search.get_or_insert_with(start).follower.bounds = bounds;
     }
 
     /// The rate that `auto` has chosen.
@@ -56,13 +66,38 @@ impl RateControl {
         self.search.as_ref().map(Search::rate)
     }
 
-    /// Whether the next tick may have to brake, and so must not be put off.
-    pub fn is_alert(&self) -> bool {
-        self.correction.is_starting
+    /// The longest that the next tick may be put off, if it may have to brake or to follow the line.
+    pub fn haste(&self, period: Seconds) -> Option<Seconds> {
+        let following = self.follower().is_some_and(Follower::is_loaded).then_some(search::STEP);
+        self.correction.is_starting.then_some(period).or(following)
     }
 
-    pub fn finder(&self) -> Option<&Finder> {
-        self.search.as_ref().map(|search| &search.finder)
+    pub fn follower(&self) -> Option<&Follower> {
+        self.search.as_ref().map(|search| &search.follower)
+    }
+
+    /// What the hosts' queues should hold beyond their own needs.
+    pub fn reserve(&self) -> Seconds {
+        self.follower().map_or(Seconds(0.0), Follower::reserve)
+    }
+
+    pub fn course(&self) -> Course {
+        self.search.as_ref().map_or(Course { present: 1.0, good: 1.0 }, Search::course)
+    }
+
+    /// Where `--probe auto` needs the far end of a flow, it takes one from `remote`.
+    pub fn offer_remote(&mut self, remote: impl FnOnce() -> Option<IpAddr>) {
+        let seeking =
+            self.search.as_mut().filter(|search| search.probes.wants_remote() && search.follower.is_loaded());
+        if let Some(search) =
+            seeking.filter(|search| search.follower.delay.is_none() && search.probes.remote.is_none())
+        {
+            search.probes.remote = remote();
+        }
+    }
+
+    pub fn probed_router(&self) -> Option<IpAddr> {
+        self.search.as_ref()?.probes.router()
     }
 
     /// Brings the shaper in line with a new assignment.
@@ -75,6 +110,7 @@ impl RateControl {
         if let Some(search) = &mut self.search {
             search.watch(program, &interface.link, &assignment.tuning.probe)?;
         }
+        interface.throttle(self.search.as_ref().map(|search| (search.rate(), search.nominal())))?;
         interface.shape_to(self.found(), &assignment.tuning)?;
         interface.adapt(&assignment.tuning)
     }
@@ -84,42 +120,69 @@ impl RateControl {
         assignment: &Assignment,
         program: &mut Program,
         interface: &mut Interface,
-        Traffic { elapsed, arrivals, sent, young, rtt }: Traffic,
+        Traffic { elapsed, arrivals, sent, young, realtime, is_waiting, rtt }: Traffic,
     ) -> Result<()> {
         if interface.objection().is_some() {
             return self.let_go(assignment, interface);
         }
         let tuning = &assignment.tuning;
-        let all = 8.0 * if assignment.is_download() { arrivals.bytes() as f64 } else { sent };
-        let load = Load { all, data: 8.0 * arrivals.data.bytes as f64 };
-        if let Some(search) = &mut self.search {
-            search.watch(program, &interface.link, &tuning.probe)?;
-            search.update(&program.shared().echoes, load);
-        }
-        let fixed = tuning
-            .rate
-            .filter(|_| self.search.is_none() && interface.is_at_our_rate() && !tuning.faces_hosts());
-        self.check.take_if(|check| Some(check.verdict.rate) != fixed);
-        if let Some(rate) = fixed {
+        let fixed = tuning.rate.filter(|_| self.search.is_none());
+        let checked = fixed.filter(|_| interface.is_at_our_rate() && !tuning.faces_hosts());
+        self.check.take_if(|check| Some(check.verdict.rate) != checked);
+        if let Some(rate) = checked {
             let check = self.check.get_or_insert_with(|| Check::new(rate, assignment.is_download()));
-            check.update(program, &interface.link, load.all);
+            check.update(
+                program,
+                &interface.link,
+                8.0 * if assignment.is_download() { arrivals.bytes() as f64 } else { sent },
+            );
         }
-        let found = self.found();
-        let corrected = (found.or(tuning.rate).filter(|_| interface.has_ifb() && assignment.is_download()))
-            .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
-        interface.shape_to(corrected.or(found), tuning)
+        let Some(search) = &mut self.search else {
+            let corrected = (fixed.filter(|_| interface.has_ifb() && assignment.is_download()))
+                .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
+            return interface.shape_to(corrected, tuning);
+        };
+        self.correction = DownloadCorrection::default();
+        search.watch(program, &interface.link, &tuning.probe)?;
+        let (echoes, answering) = (&program.shared().echoes, arrivals.without_policed());
+        let dropped =
+            answering.dropped as f64 * answering.data.bytes as f64 / answering.data.segments.max(1) as f64;
+        let (sent, entered, data) = (
+            8.0 * sent,
+            8.0 * (arrivals.bytes() as f64 - dropped).max(0.0),
+            8.0 * arrivals.data.bytes as f64,
+        );
+        search.update(echoes, &interface.link, Load { sent, entered, data, realtime, is_waiting });
+
+        let (rate, nominal) = (search.rate(), search.nominal());
+        interface.throttle(Some((rate, nominal)))?;
+        let (least, span) = if interface.has_queues() {
+            let ahead = (AHEAD * rate.0)
+                .min(nominal.0)
+                .max((AHEAD * realtime.0).min(search.follower.good.unwrap_or(nominal).0));
+            (rate.0.max(ahead), GRAIN)
+        } else {
+            (rate.0 / GRAIN.sqrt(), GRAIN.sqrt())
+        };
+        let kept =
+            interface.steered_rate().filter(|bucket| (least..=least * span * span).contains(&bucket.0));
+        let bucket = kept.unwrap_or_else(|| search.follower.bounds.clamp(Rate((least * span).round())));
+        interface.shape_to(Some(bucket), tuning)
     }
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.
     pub fn let_go(&mut self, assignment: &Assignment, interface: &mut Interface) -> Result<()> {
         self.correction = DownloadCorrection::default();
+        interface.throttle(None)?;
         interface.shape_to(unsteered_rate(&assignment.tuning), &assignment.tuning)
     }
 
-    /// The rate of a shaper for downloads as users know it, without the correction.
+    /// The rate that the hosts share, where that is not simply the shaper's.
     pub fn nominal(&self, interface: &Interface) -> Option<Rate> {
         let shaped = interface.bottleneck.shaping.rate;
-        interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.correction.share())).round()))
+        let corrected =
+            || interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.correction.share())).round()));
+        self.search.as_ref().map(Search::nominal).or_else(corrected)
     }
 
     /// Sockets stay bound to an interface that has gone, even if it returns with the same index.
@@ -130,7 +193,7 @@ impl RateControl {
 
     /// As far as it is being timed just now.
     pub fn modem_delay(&self) -> Option<Seconds> {
-        self.finder().and_then(|finder| finder.delay).or_else(|| self.check.as_ref()?.delay)
+        self.follower().and_then(|follower| follower.delay).or_else(|| self.check.as_ref()?.delay)
     }
 
     /// The rate to try, if the fixed one is too high for the line.

@@ -1,31 +1,39 @@
-//! Runs the rate finder for the control loop: reads the tap's echoes, sends the probes, and keeps the
+//! Runs the law of `auto` for the control loop: reads the tap's echoes, has probes sent, and keeps the
 //! last good rate on disk.
 
-use super::trips::{self, Trips};
+use super::{
+    probes::Probes,
+    trips::{self, Trips},
+};
 use crate::{
-    autorate::{Bounds, DelayMeter, Finder, Load},
-    kernel::{link::Link, ping::Pinger, program::Program},
+    autorate::{Bounds, DelayMeter, Follower, Load},
+    estimate::Average,
+    isolation::Course,
+    kernel::{link::Link, program::Program},
     units::{Rate, Seconds},
 };
-use anyhow::{Context, Result};
+use anyhow::Result;
 use aqm_common::echoes::Echoes;
 use std::{net::IpAddr, path::PathBuf};
 
-const STEP: Seconds = Seconds(0.045);
-/// The shaper follows a growing rate in steps of at least this share and this much, since each change lets a
-/// burst through.
-const GRAIN: f64 = 0.008;
-const GRAIN_RATE: Rate = Rate(40e3);
+pub const STEP: Seconds = Seconds(0.02);
+const PRESENT: Seconds = Seconds(0.15);
 const BETWEEN_SAVES: Seconds = Seconds(60.0);
+/// On a moving line flows are charged as if their share were this much smaller, or signals would wait for a debt
+/// that each rise of the capacity pays off.
+const WARY: f64 = 0.4;
+/// The share of the good capacity that the next start begins with.
+const SAFE: f64 = 0.955;
 
 pub struct Search {
-    pub finder: Finder,
+    pub follower: Follower,
     meter: DelayMeter,
-    in_force: Rate,
     /// The interface and the probes that the sockets are for.
     opened_for: Option<(u32, Vec<IpAddr>)>,
     trips: Option<Trips>,
-    pingers: Vec<Pinger>,
+    pub probes: Probes,
+    /// The rate over the nominal one, less 1.
+    surplus: Average,
     load: Load,
     last_step: f64,
     memory: Option<PathBuf>,
@@ -33,18 +41,16 @@ pub struct Search {
 }
 
 impl Search {
-    /// Starts from the rate in the file `memory`, or else from `start`.
-    pub fn new(bounds: Bounds, start: Rate, is_download: bool, memory: Option<PathBuf>) -> Self {
-        let kept = memory.as_ref().and_then(|path| std::fs::read_to_string(path).ok()?.parse().ok());
-        let finder = Finder::new(bounds, kept.unwrap_or(start), is_download);
+    /// Starts from the `fixed` rate that was in force, or else from the one in the file `memory`.
+    pub fn new(bounds: Bounds, fixed: Option<Rate>, is_download: bool, memory: Option<PathBuf>) -> Self {
+        let kept = || std::fs::read_to_string(memory.as_ref()?).ok()?.parse().ok();
         Self {
-            in_force: finder.rate,
-            finder,
+            follower: Follower::new(bounds, fixed.or_else(kept), is_download),
             meter: DelayMeter::new(is_download),
             opened_for: None,
             trips: None,
-            pingers: Vec::new(),
-
+            probes: Probes::default(),
+            surplus: Average::default(),
             load: Load::default(),
             last_step: 0.0,
             memory,
@@ -55,10 +61,7 @@ impl Search {
     /// Opens the sockets, unless they are open for this link and these probes.
     pub fn watch(&mut self, program: &mut Program, link: &Link, probes: &[IpAddr]) -> Result<()> {
         if self.opened_for.as_ref().is_none_or(|(index, known)| *index != link.index || known != probes) {
-            let pinger = |address: &IpAddr| {
-                Pinger::new(*address, link).with_context(|| format!("cannot ping {address}; check --probe"))
-            };
-            self.pingers = probes.iter().map(pinger).collect::<Result<_>>()?;
+            self.probes = Probes::new(probes, link)?;
             self.trips = Some(Trips::open(program, link)?);
             self.opened_for = Some((link.index, probes.into()));
         }
@@ -66,17 +69,29 @@ impl Search {
     }
 
     pub fn close(&mut self) {
-        (self.opened_for, self.trips, self.pingers) = (None, None, Vec::new());
+        (self.opened_for, self.trips, self.probes) = (None, None, Probes::default());
     }
 
     pub fn rate(&self) -> Rate {
-        self.finder.bounds.clamp(self.in_force)
+        self.follower.bounds.clamp(Rate(self.follower.rate.0.round()))
     }
 
-    pub fn update(&mut self, echoes: &Echoes, load: Load) {
-        self.load = Load { all: self.load.all + load.all, data: self.load.data + load.data };
+    /// What the hosts share, and the laws work with. It leaves out the swings of a moment.
+    pub fn nominal(&self) -> Rate {
+        self.follower.usual.map_or(self.rate(), |usual| self.follower.bounds.clamp(Rate(usual.0.round())))
+    }
+
+    pub fn course(&self) -> Course {
+        let good = self.follower.good.map_or(1.0, |good| (good.0 / self.nominal().0).max(1.0));
+        Course { present: (1.0 + self.surplus.get()) * (1.0 - WARY * self.follower.motion()), good }
+    }
+
+    pub fn update(&mut self, echoes: &Echoes, link: &Link, load: Load) {
+        let Load { sent, entered, data, .. } = self.load;
+        self.load =
+            Load { sent: sent + load.sent, entered: entered + load.entered, data: data + load.data, ..load };
         let now = trips::now();
-        if now - self.last_step < STEP.0 {
+        if now - self.last_step < 0.8 * STEP.0 {
             return;
         }
         self.last_step = now;
@@ -85,39 +100,36 @@ impl Search {
             .flat_map(|trips| trips.take(echoes, now))
             .for_each(|trip| self.meter.add(&trip));
         let reading = self.meter.read(now);
-        if self.finder.step(now, std::mem::take(&mut self.load), reading) {
+        if self.follower.step(now, std::mem::take(&mut self.load), reading) {
             self.meter.rebase();
         }
-        if (self.finder.rate.0 / self.in_force.0 - 1.0).abs()
-            >= (GRAIN_RATE.0 / self.in_force.0).clamp(GRAIN, 4.0 * GRAIN)
+        if self.follower.is_loaded()
+            && reading.is_none_or(|reading| reading.is_ping || now - reading.heard > 5.0 * STEP.0)
         {
-            self.in_force = Rate((self.finder.rate.0 / 1e3).round() * 1e3);
+            self.probes.send(now, link, reading.is_some());
         }
-        if self.finder.is_loaded() && !self.pingers.is_empty() {
-            self.pingers.rotate_left(1);
-            self.pingers[0].ping();
-        }
-        if self.finder.capacity.is_some() && self.saved_at.is_none_or(|at| now - at > BETWEEN_SAVES.0) {
+        self.surplus.update(self.rate().0 / self.nominal().0 - 1.0, STEP, PRESENT);
+        if self.follower.good.is_some() && self.saved_at.is_none_or(|at| now - at > BETWEEN_SAVES.0) {
             self.saved_at = Some(now);
             self.save();
         }
     }
 
     pub fn warning(&self) -> Option<String> {
-        let remedy = if self.pingers.is_empty() {
-            "give --probe ADDR"
-        } else {
+        let remedy = if self.probes.are_wanted() {
             "no probe answers; give another --probe"
+        } else {
+            "give --probe auto"
         };
-        self.finder.is_blind().then(|| {
+        self.follower.is_blind().then(|| {
             format!("blind: the traffic shows no round trips, so the rate is held; {remedy}, or a fixed rate")
         })
     }
 
     /// A rate that cannot be kept is found again.
     fn save(&self) {
-        if let (Some(path), Some(rate)) = (&self.memory, self.finder.good_rate()) {
-            let draft = path.with_extension("new");
+        if let (Some(path), Some(good)) = (&self.memory, self.follower.good) {
+            let (draft, rate) = (path.with_extension("new"), Rate((SAFE * good.0).round()));
             let _ = std::fs::write(&draft, format!("{rate}\n")).and_then(|()| std::fs::rename(&draft, path));
         }
     }

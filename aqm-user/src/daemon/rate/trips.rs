@@ -32,7 +32,7 @@ impl Trips {
         let count = echoes.count.get();
         let first = std::mem::replace(&mut self.echoes_read, count).max(count.saturating_sub(RING));
         let trip = |number: u64| {
-            let Echo { left, arrived, peer, flow, peer_clock, is_prompt } = echoes.get(number);
+            let echo @ Echo { left, arrived, peer, flow, peer_clock, is_prompt } = echoes.get(number);
             let [left, arrived] = [left, arrived].map(|ticks| Seconds::from(ticks).0);
             Trip {
                 left,
@@ -41,6 +41,7 @@ impl Trips {
                 flow,
                 peer_clock: (peer_clock != 0).then_some(peer_clock),
                 is_prompt: is_prompt != 0,
+                is_ping: echo.is_ping(),
             }
         };
         (first..count).map(trip).filter(move |trip| now - trip.arrived < OLDEST.0)

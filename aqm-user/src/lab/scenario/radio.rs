@@ -54,13 +54,7 @@ impl Radio {
     /// A file is looked for in `folder`.
     pub(super) fn load(&mut self, folder: &Path) -> Result<()> {
         self.trace = match (&self.file, self.kind, self.rate) {
-            (Some(file), None, None) => {
-                let path = folder.join(file);
-                let opened = File::open(&path).and_then(text::decoded);
-                let name = path.to_string_lossy().escape_debug().to_string();
-                Trace::read(opened.with_context(|| format!("cannot read {name}; check the path"))?)
-                    .context(name)?
-            }
+            (Some(file), None, None) => Trace::open(&folder.join(file))?,
             (None, Some(kind), Some(rate)) => {
                 let (least, most) = MADE_UP_RATES;
                 ensure!((least..=most).contains(&rate), "rate is {rate}; it must be from {least} to {most}");
@@ -83,6 +77,12 @@ impl std::fmt::Debug for Trace {
 }
 
 impl Trace {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let opened = File::open(path).and_then(text::decoded);
+        let name = path.to_string_lossy().escape_debug().to_string();
+        Self::read(opened.with_context(|| format!("cannot read {name}; check the path"))?).context(name)
+    }
+
     fn read(mut source: impl BufRead) -> Result<Self> {
         let (mut chances, mut bytes) = (Vec::<u32>::new(), Vec::new());
         for line in 1_usize.. {

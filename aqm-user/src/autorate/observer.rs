@@ -1,0 +1,162 @@
+//! An observer for the modem's queue, which we cannot see.
+//!
+//! The model is a queue q that we fill at the rate r and that the line drains at its capacity c: dq/dt = r − c.
+//! We fill the queue of downloads too, a round trip later, since each packet that we let go calls for another.
+//! A reading gives q as it was a round trip ago, and what we have sent since then brings that up to date.
+
+use super::delay::Reading;
+use crate::{
+    estimate::Average,
+    units::{Rate, Seconds},
+};
+use std::collections::VecDeque;
+
+pub const PACKET_BITS: f64 = 12_000.0;
+/// What the line delivers is taken over this long, and over this many packets.
+const SPAN: f64 = 0.06;
+const SPAN_PACKETS: f64 = 3.0;
+const LONGEST_SPAN: f64 = 0.4;
+const HISTORY: f64 = 5.0;
+/// Silence is delay only where echoes used to come for this share of the packets, or this many a second.
+const DENSE: (f64, f64) = (0.15, 200.0);
+/// It starts after this long, which a radio may take for a grant, and this many of the echoes' usual gaps.
+const HUSH: f64 = 0.014;
+const GAPS: f64 = 5.0;
+/// A line stalls if it has shown this much delay within this long.
+const STALL: f64 = 0.15;
+const STALL_MEMORY: f64 = 20.0;
+/// The weight of what no reading has shown yet. In full, it would triple each error in the capacity.
+const UNSEEN: f64 = 0.55;
+
+/// What has happened since the step before.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    /// Bits that left our queue, and bits that entered it.
+    pub sent: f64,
+    pub entered: f64,
+    /// Those of the arrivals that are no ACKs or other small packets.
+    pub data: f64,
+    pub realtime: Rate,
+    /// Packets wait in our queue.
+    pub is_waiting: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    pub reading: Reading,
+    /// The line's capacity while it has a queue, and otherwise less.
+    pub delivered: Rate,
+    /// Downloads have stopped coming, on a line that is known to stall.
+    pub is_stalled: bool,
+    /// For how long an echo has been overdue.
+    silence: f64,
+    /// What we have sent since the packet of the reading, and for how long the line has worked since.
+    unseen: (f64, f64),
+}
+
+impl Estimate {
+    /// What a packet has met a round trip ago, or is still meeting.
+    pub fn delay(&self) -> f64 {
+        self.reading.delay.0 + self.silence
+    }
+
+    /// The wait of a packet that we send now, if the line has this capacity.
+    pub fn wait(&self, capacity: Rate) -> f64 {
+        (self.reading.delay.0 + UNSEEN * (self.unseen.0 / capacity.0 - self.unseen.1)).max(0.0)
+    }
+}
+
+/// Bits over time, the newest first.
+#[derive(Default)]
+struct Curve(VecDeque<(f64, f64)>);
+
+impl Curve {
+    fn note(&mut self, time: f64, bits: f64) {
+        self.0.push_front((time, bits));
+        while self.0.len() > 2 && self.0.back().is_some_and(|(oldest, _)| time - oldest > HISTORY) {
+            self.0.pop_back();
+        }
+    }
+
+    fn latest(&self) -> (f64, f64) {
+        self.0.front().copied().unwrap_or_default()
+    }
+
+    fn at(&self, time: f64) -> f64 {
+        let index = self.0.partition_point(|(at, _)| *at > time);
+        match (self.0.get(index), self.0.get(index.wrapping_sub(1))) {
+            (Some((start, before)), Some((end, after))) => {
+                before + (after - before) * (time - start) / (end - start)
+            }
+            (Some((_, bits)), None) | (None, Some((_, bits))) => *bits,
+            (None, None) => 0.0,
+        }
+    }
+
+    fn rate_until(&self, end: f64) -> Rate {
+        let over = |span: f64| (self.at(end) - self.at(end - span)) / span;
+        Rate(over((SPAN_PACKETS * PACKET_BITS / over(SPAN).max(1.0)).clamp(SPAN, LONGEST_SPAN)))
+    }
+}
+
+#[derive(Default)]
+pub struct Observer {
+    pub is_download: bool,
+    sent: Curve,
+    delivered: Curve,
+    /// Each a second.
+    echoes: Average,
+    packets: Average,
+    count: u64,
+    stalled_at: Option<f64>,
+}
+
+impl Observer {
+    pub fn new(is_download: bool) -> Self {
+        Self { is_download, ..Self::default() }
+    }
+
+    pub fn step(
+        &mut self,
+        now: f64,
+        elapsed: Seconds,
+        load: Load,
+        reading: Option<Reading>,
+    ) -> Option<Estimate> {
+        let sent = self.sent.latest().1 + load.sent;
+        self.sent.note(now, sent);
+        if self.is_download {
+            self.delivered.note(now, self.delivered.latest().1 + load.entered);
+        }
+        let fresh =
+            reading.map_or(0, |reading| reading.count - std::mem::replace(&mut self.count, reading.count));
+        self.echoes.update(fresh as f64 / elapsed.0, elapsed, Seconds(1.0));
+        self.packets.update(load.sent / PACKET_BITS / elapsed.0, elapsed, Seconds(1.0));
+
+        let reading = reading?;
+        self.stalled_at = (reading.delay.0 > STALL).then_some(now).or(self.stalled_at);
+        let is_dense = !reading.is_ping && self.echoes.get() > (DENSE.0 * self.packets.get()).min(DENSE.1);
+        let overdue = now - reading.heard - HUSH - GAPS / self.echoes.get();
+        let is_silent = is_dense && overdue > 0.0;
+        // A download also falls silent when its sender has finished, so that says nothing of the capacity.
+        let silence = if is_silent && !self.is_download { overdue } else { 0.0 };
+        let is_stalled = is_silent && self.stalled_at.is_some_and(|at| now - at < STALL_MEMORY);
+        if !self.is_download {
+            // What had left us by then had crossed the line that much later.
+            let ((last, bits), crossed) = (self.delivered.latest(), reading.at + reading.delay.0);
+            if crossed > last {
+                self.delivered.note(crossed, self.sent.at(reading.at).max(bits));
+            }
+        }
+        // What comes after the last echo may be the end of a transfer.
+        let end = if self.is_download { reading.heard } else { self.delivered.latest().0 + silence };
+        let unseen = (sent - self.sent.at(reading.at), now - reading.at - silence);
+        Some(Estimate {
+            reading,
+            delivered: self.delivered.rate_until(end),
+            is_stalled: is_stalled && self.is_download,
+            silence,
+            unseen,
+        })
+    }
+}
