@@ -6,17 +6,18 @@ use crate::{
         Hook, attachment,
         bottleneck::{Bottleneck, Queue},
         ethtool,
+        features::{self, Feature},
         firewall::{Firewall, Route},
         leftovers,
         link::{InterfaceName, Link},
         netlink::Netlink,
+        nftables::{self, Kind},
         privileges,
         program::Program,
         qdisc,
         runtime_dir::RuntimeDir,
         shaper,
     },
-    lab::machine::namespace::Namespace,
     tuning::Tuning,
 };
 use anyhow::{Result, ensure};
@@ -65,6 +66,33 @@ fn setting(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{name}")).unwrap_or_default().trim().into()
 }
 
+fn modules() -> Vec<Finding> {
+    let finding = |Feature { module, openwrt_package, lost, .. }: &Feature| {
+        let text = format!(
+            "{module} is missing, so {lost}; on OpenWrt install {openwrt_package}, and on Debian the package linux-image-{}",
+            setting("kernel/osrelease")
+        );
+        if *module == "sch_tbf" { Problem(text) } else { Advice(text) }
+    };
+    match features::missing() {
+        Ok(missing) if missing.is_empty() => vec![Fine("the kernel has all that aqm uses".into())],
+        Ok(missing) => missing.into_iter().map(finding).collect(),
+        Err(error) => vec![Advice(format!("they could not be tried: {error:#}"))],
+    }
+}
+
+fn flow_offloading() -> Option<Finding> {
+    let hooks = nftables::ingress_hooks().ok()?;
+    Some(match hooks.iter().find(|hook| matches!(hook.kind, Kind::Flowtable { .. })) {
+        None => Fine("the firewall offloads no flows".into()),
+        Some(table) => Advice(format!(
+            "the flowtable `{}` can take traffic round aqm; turn flow offloading off, on OpenWrt with \
+             `uci set firewall.@defaults[0].flow_offloading=0; uci commit; service firewall reload`",
+            table.name
+        )),
+    })
+}
+
 fn machine() -> Vec<(&'static str, Finding)> {
     let privileged = privileges::require(&privileges::DAEMON);
     let may_load = privileged.is_ok();
@@ -80,7 +108,7 @@ fn machine() -> Vec<(&'static str, Finding)> {
         let load = |hook: Hook| {
             Program::load(hook).map_err(|error| {
                 anyhow::anyhow!(
-                    "{}; aqm needs Linux 5.18 with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF",
+                    "{}; aqm needs a 64-bit Linux 5.18 with CONFIG_BPF_SYSCALL, as OpenWrt 23.05 and Debian 12 have",
                     error.root_cause()
                 )
             })
@@ -93,24 +121,8 @@ fn machine() -> Vec<(&'static str, Finding)> {
             "runtime",
             checked(RuntimeDir::open(), "the directory for the control socket is private"),
         ));
-        let try_out = |tool: &str, line: &str| Namespace::new().and_then(|scratch| scratch.batch(tool, line));
-        let trial = try_out("tc", "qdisc add dev lo root tbf rate 1mbit burst 3000 limit 3000");
-        findings.push((
-            "shaper",
-            match trial {
-                Ok(_) => Fine("the kernel has tbf, which --rate installs".into()),
-                Err(_) => Advice("tbf could not be tried; if --rate fails, run `modprobe sch_tbf`".into()),
-            },
-        ));
-        findings.push((
-            "downloads",
-            match try_out("ip", "link add trial type ifb") {
-                Ok(_) => Fine("the kernel has ifb, which --download uses".into()),
-                Err(_) => {
-                    Advice("ifb could not be tried; without it, --download has only a virtual queue".into())
-                }
-            },
-        ));
+        findings.extend(modules().into_iter().map(|finding| ("modules", finding)));
+        findings.extend(flow_offloading().map(|finding| ("offloading", finding)));
     }
     findings.push((
         "ECN",

@@ -6,6 +6,7 @@ pub(crate) mod clock;
 pub(crate) mod conntrack;
 pub mod ethtool;
 pub(crate) mod failsafe;
+pub(crate) mod features;
 pub(crate) mod firewall;
 mod hooks;
 pub mod htb;

@@ -18,7 +18,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const DEFAULT_PATH: &str = "/run/aqm";
+/// Both are in memory. Older releases of OpenWrt have only the second.
+const PARENTS: [&str; 2] = ["/run", "/var/run"];
 pub(crate) const STATE_VARIABLE: &str = "STATE_DIRECTORY";
 pub const PATH_VARIABLE: &str = "AQM_RUNTIME_DIR";
 
@@ -31,7 +32,8 @@ pub struct RuntimeDir {
 impl RuntimeDir {
     /// For the network namespace of the calling thread.
     pub fn open() -> Result<Self> {
-        let path = std::env::var_os(PATH_VARIABLE).map_or(DEFAULT_PATH.into(), PathBuf::from);
+        let usual = || Path::new(PARENTS[usize::from(!Path::new(PARENTS[0]).exists())]).join("aqm");
+        let path = std::env::var_os(PATH_VARIABLE).map_or_else(usual, PathBuf::from);
         let remedy =
             || format!("cannot use {}; run as root, with sudo, or set {PATH_VARIABLE}", path.display());
         DirBuilder::new().recursive(true).mode(0o700).create(&path).with_context(remedy)?;
