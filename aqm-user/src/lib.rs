@@ -13,6 +13,9 @@
 //! The others serve the binary, the tests and the benchmarks. What they have released keeps working,
 //! but what is added to them is private to the crate.
 
+// Some helpers serve only the parts that a router's build leaves out. The full build checks them all.
+#![cfg_attr(not(all(feature = "lab", feature = "sim")), allow(dead_code, unused_imports))]
+
 mod autorate;
 pub mod commands;
 pub mod config;
@@ -20,15 +23,18 @@ pub mod control;
 pub mod daemon;
 pub mod error;
 pub mod estimate;
+#[cfg(feature = "sim")]
 pub mod fluid;
 mod framing;
 mod history;
 mod import;
 mod isolation;
 pub mod kernel;
+#[cfg(feature = "lab")]
 pub mod lab;
 pub mod laws;
 mod names;
+#[cfg(feature = "plots")]
 pub mod plot;
 mod released;
 mod rules;

@@ -1,5 +1,6 @@
 //! Paths of release 0.1.0 whose items have moved. They keep compiling, and the crate does not use them.
 
+#[cfg(feature = "sim")]
 pub mod fluid {
     pub mod plant {
         pub use crate::fluid::{dynamics::Plant, scenarios::Model};
@@ -15,6 +16,7 @@ pub mod kernel {
     }
 }
 
+#[cfg(feature = "lab")]
 pub mod lab {
     pub use crate::lab::{
         machine::{hypervisor, namespace, scheduling},

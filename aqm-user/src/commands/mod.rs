@@ -1,17 +1,24 @@
 //! The command line.
 
+#[cfg(feature = "lab")]
 mod demo;
 mod detach;
 mod doctor;
 mod flows;
+#[cfg(feature = "lab")]
 mod follow;
 mod history;
 mod import;
+#[cfg(feature = "lab")]
 mod lab;
+#[cfg(not(all(feature = "lab", feature = "manuals", feature = "sim")))]
+mod left_out;
+#[cfg(feature = "manuals")]
 mod manuals;
 mod output;
 mod replay;
 mod schemes;
+#[cfg(feature = "sim")]
 mod sim;
 mod status;
 mod switch;
@@ -29,6 +36,12 @@ use crate::{
 };
 use anyhow::Result;
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
+#[cfg(not(feature = "manuals"))]
+use left_out::manuals;
+#[cfg(not(feature = "sim"))]
+use left_out::whole as sim;
+#[cfg(not(feature = "lab"))]
+use left_out::{demo, whole as follow, whole as lab};
 use std::{
     io::{self, Write},
     path::PathBuf,
