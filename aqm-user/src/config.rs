@@ -1,12 +1,13 @@
-//! The options of `attach`, from flags and from a TOML file that uses the flags' names.
+//! The options of `attach`, from flags and from a file that uses the flags' names.
 
 use crate::{
     bad_usage,
     error::choices,
-    kernel::Hook,
+    kernel::{Hook, link::InterfaceName},
     rules::{Entry, Rulebook, Section},
     text,
     tuning::{Tuning, parse_flags},
+    uci,
 };
 use anyhow::{Context, Result};
 use clap::Args;
@@ -53,9 +54,23 @@ pub struct Options {
 impl Options {
     /// These flags on top of the file, if there is one.
     pub fn over_file(&self, path: Option<&Path>) -> Result<Self> {
+        self.over_file_for(path, None)
+    }
+
+    /// A file of OpenWrt's has a section for each interface.
+    pub(crate) fn over_file_for(
+        &self,
+        path: Option<&Path>,
+        interface: Option<&InterfaceName>,
+    ) -> Result<Self> {
         let Some(path) = path else { return Ok(self.clone()) };
-        let file = Self::from_toml(&text::read_toml(path)?).with_context(|| path.display().to_string())?;
-        Ok(file.overlaid(self))
+        let source = text::read_toml(path)?;
+        let file = if uci::is_its(&source) {
+            uci::read(&source, interface.map(InterfaceName::as_str))
+        } else {
+            Self::from_toml(&source)
+        };
+        Ok(file.with_context(|| path.display().to_string())?.overlaid(self))
     }
 
     fn overlaid(&self, newer: &Self) -> Self {
@@ -71,25 +86,35 @@ impl Options {
         }
     }
 
-    /// Each key goes through the parser of its flag, so the two cannot drift apart.
     pub fn from_toml(source: &str) -> Result<Self> {
         let table: BTreeMap<Spanned<String>, Value> = match toml::from_str(source) {
             Ok(table) => table,
             Err(error) => bad_usage!("{}", error.to_string().trim_end()),
         };
-        let command = Self::augment_args(clap::Command::new(""));
         let rulebook = Rulebook::read(&sections(source, "group")?, &sections(source, "rule")?)?;
+        let settings = table
+            .into_iter()
+            .map(|(key, value)| (text::line_of(source, key.span().start), key.into_inner(), value));
+        Self::from_settings(settings.filter(|(_, key, _)| !SECTIONS.contains(&key.as_str())), rulebook)
+    }
+
+    /// Each key goes through the parser of its flag, so the two cannot drift apart. They come with their lines, and
+    /// sorted, so `scheme` is known by the time that `set` is checked against it.
+    pub(crate) fn from_settings(
+        settings: impl IntoIterator<Item = (usize, String, Value)>,
+        rulebook: Rulebook,
+    ) -> Result<Self> {
+        let command = Self::augment_args(clap::Command::new(""));
         let mut options = Self { rulebook: rulebook.into(), ..Self::default() };
-        // The map is sorted, so `scheme` is known by the time that `set` is checked against it.
-        for (key, value) in table.iter().filter(|(key, _)| !SECTIONS.contains(&key.get_ref().as_str())) {
-            let line = text::line_of(source, key.span().start);
-            let name = key.get_ref().replace('_', "-");
+        for (line, key, value) in settings {
+            let name = key.replace('_', "-");
             let Some(flag) = command.get_arguments().find(|flag| flag.get_long() == Some(&name)) else {
                 let valid = command.get_arguments().filter_map(clap::Arg::get_long).chain(SECTIONS);
-                bad_usage!("line {line}: unknown key `{}`; {}", key.get_ref(), choices(&name, valid));
+                bad_usage!("line {line}: unknown key `{}`; {}", key.escape_debug(), choices(&name, valid));
             };
-            let flags: Vec<String> = match value {
-                Value::Boolean(on) if !flag.get_action().takes_values() => {
+            let flags: Vec<String> = match &value {
+                _ if !flag.get_action().takes_values() && uci::switch(&bare(&value)).is_some() => {
+                    let on = uci::switch(&bare(&value)) == Some(true);
                     on.then(|| format!("--{name}")).into_iter().collect()
                 }
                 Value::Array(items) => items.iter().map(|item| format!("--{name}={}", bare(item))).collect(),

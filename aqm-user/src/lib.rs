@@ -42,4 +42,5 @@ mod spelling;
 pub mod text;
 pub mod trace_file;
 pub mod tuning;
+mod uci;
 pub mod units;

@@ -4,7 +4,7 @@ use crate::{text, units::Rate};
 use clap::ArgMatches;
 use std::{ffi::OsString, path::Path};
 
-const RATE_KEYS: [&str; 3] = ["rate", "upload", "download"];
+pub const RATE_KEYS: [&str; 3] = ["rate", "upload", "download"];
 
 /// Makes one word of the number and the unit in `--rate 20 Mbit/s`.
 pub fn join_units(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {

@@ -18,7 +18,7 @@ use std::{io::Write, path::Path};
 pub fn run(out: &mut impl Write, which: &Which, config: Option<&Path>, only_leftovers: bool) -> Result<()> {
     privileges::require(&[privileges::NET_ADMIN])?;
     let (name, mut netlink, runtime) = (&which.interface, Netlink::open()?, RuntimeDir::open()?);
-    let configured = config.map(configured_hooks);
+    let configured = config.map(|path| configured_hooks(path, name));
     let config = config.and_then(|path| std::path::absolute(path).ok());
     let mut done: Vec<String> = Vec::new();
     for hook in Hook::ALL.into_iter().filter(|hook| which.hook.is_none_or(|only| only == *hook)) {
@@ -68,8 +68,11 @@ fn clear_former(netlink: &mut Netlink, name: &InterfaceName, runtime: &RuntimeDi
 }
 
 /// None for a file that cannot be read: that must not keep an interface from being restored.
-fn configured_hooks(path: &Path) -> Vec<Hook> {
-    match Options::default().over_file(Some(path)).and_then(|options| daemon::directions(&options)) {
+fn configured_hooks(path: &Path, name: &InterfaceName) -> Vec<Hook> {
+    match Options::default()
+        .over_file_for(Some(path), Some(name))
+        .and_then(|options| daemon::directions(&options))
+    {
         Ok(directions) => directions.into_iter().map(|(hook, _)| hook).collect(),
         Err(error) => {
             output::note(&format!("warning: {error:#}"));

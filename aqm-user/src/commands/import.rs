@@ -1,11 +1,16 @@
 //! `import`.
 
 use super::output;
-use crate::{import, kernel::link::InterfaceName, text};
+use crate::{import, kernel::link::InterfaceName, text, uci};
 use anyhow::{Context, Result};
 use std::{io::Write, path::Path};
 
-pub fn run(out: &mut impl Write, file: &Path, interface: Option<&InterfaceName>) -> Result<()> {
+pub fn run(
+    out: &mut impl Write,
+    file: &Path,
+    interface: Option<&InterfaceName>,
+    is_for_uci: bool,
+) -> Result<()> {
     // Comments in old files are often Latin-1, and no setting needs more than ASCII.
     let source = text::read_lossily(file)?;
     let name = file.file_name().unwrap_or_default().to_string_lossy();
@@ -15,5 +20,7 @@ pub fn run(out: &mut impl Write, file: &Path, interface: Option<&InterfaceName>)
     let read = import::File { name: &name, text: &source, defaults: defaults.as_deref() };
     let imported = import::import(&read, interface).with_context(|| file.display().to_string())?;
     imported.notes.iter().for_each(|note| output::note(&format!("note: {note}")));
-    Ok(write!(out, "{}", imported.config)?)
+    let config =
+        if is_for_uci { uci::write(&imported.config, &imported.interface)? } else { imported.config };
+    Ok(write!(out, "{config}")?)
 }

@@ -70,7 +70,7 @@ enum Command {
     Attach {
         #[arg(value_name = "IFACE")]
         interface: InterfaceName,
-        /// A TOML file with these flags as keys; flags win, and SIGHUP reloads it
+        /// A file, in TOML or UCI, with these flags as keys, and groups and rules; flags win, and SIGHUP reloads it
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
         #[command(flatten)]
@@ -148,7 +148,7 @@ enum Command {
     /// Print the config that matches the settings of sqm-scripts, cake-autorate, systemd-networkd or a script of tc
     #[command(after_help = examples!(
         "aqm-user import /etc/sqm/eth0.iface.conf | sudo tee /etc/aqm/eth0.toml",
-        "aqm-user import /etc/config/sqm --interface pppoe-wan"
+        "aqm-user import /etc/config/sqm --interface pppoe-wan --uci > /etc/config/aqm"
     ))]
     Import {
         /// /etc/config/sqm, IFACE.iface.conf, config.primary.sh, a .network file or a script; it is read, never run
@@ -157,6 +157,9 @@ enum Command {
         /// The interface to take, if the file has several
         #[arg(long, value_name = "NAME")]
         interface: Option<InterfaceName>,
+        /// Print it for OpenWrt's /etc/config/aqm, in place of TOML
+        #[arg(long)]
+        uci: bool,
     },
     /// List the control laws, with their sources and keys
     #[command(after_help = examples!("aqm-user schemes pi-aw"))]
@@ -269,7 +272,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Detach { daemon, config, leftovers } => {
             detach::run(out, &daemon, config.as_deref(), leftovers)
         }
-        Command::Import { file, interface } => import::run(out, &file, interface.as_ref()),
+        Command::Import { file, interface, uci } => import::run(out, &file, interface.as_ref(), uci),
         Command::Schemes { name } => schemes::list(out, name.as_deref()),
         Command::Doctor { interface } => doctor::run(out, interface.as_ref()),
         Command::Tune { config, tuning } => schemes::tune(out, tuning, config.as_deref()),

@@ -37,7 +37,7 @@ use tokio::{
 
 /// Manages the interface until a signal or `detach`, then restores it.
 pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Result<()> {
-    let options = flags.over_file(config)?;
+    let options = flags.over_file_for(config, Some(name))?;
     check(&options)?;
     privileges::require(&privileges::DAEMON)?;
     let (log, _log_thread) = Sink::spawn(io::stderr(), |_| {});
@@ -87,7 +87,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
                     _ = interrupt.recv() => return Ok(()),
                     _ = terminate.recv() => return Ok(()),
                     _ = hangup.recv() => match config {
-                        Some(path) => log.line(reload(&mut line, flags, path).await.unwrap_or_else(|error| {
+                        Some(path) => log.line(reload(&mut line, name, flags, path).await.unwrap_or_else(|error| {
                             abridged(&format!("reload refused, the settings stay as they were: {error:#}"))
                         })),
                         // With nothing to reload, it is the terminal that has gone.
@@ -115,8 +115,8 @@ fn recorder(path: &Path, log: &Sink) -> Result<(Sink, sink::SinkThread)> {
     Ok((sink, thread))
 }
 
-async fn reload(line: &mut Line, flags: &Options, path: &Path) -> Result<String> {
-    let options = flags.over_file(Some(path))?;
+async fn reload(line: &mut Line, name: &InterfaceName, flags: &Options, path: &Path) -> Result<String> {
+    let options = flags.over_file_for(Some(path), Some(name))?;
     let applied = Options {
         tuning: options.tuning.clone(),
         rulebook: options.rulebook.clone(),

@@ -4,7 +4,7 @@ mod autorate;
 mod cake;
 mod networkd;
 mod settings;
-mod shell;
+pub(crate) mod shell;
 mod sqm;
 mod tc;
 
@@ -23,6 +23,7 @@ use std::collections::BTreeSet;
 
 pub struct Imported {
     pub config: String,
+    pub interface: String,
     /// One for each setting that is not carried over.
     pub notes: Vec<String>,
 }
@@ -75,7 +76,7 @@ pub fn import(file: &File<'_>, wanted: Option<&InterfaceName>) -> Result<Importe
     // The cause is the file's, not the command line's.
     (Options::from_toml(&config).and_then(|options| daemon::check(&options)))
         .map_err(|error| anyhow!("aqm cannot use these settings: {}", error.root_cause()))?;
-    Ok(Imported { config, notes: notes.into_lines() })
+    Ok(Imported { config, interface: line.name(), notes: notes.into_lines() })
 }
 
 /// The one of these interfaces that is meant. `doubt` says why there is a choice.
@@ -96,9 +97,13 @@ fn choose<'a>(known: impl Iterator<Item = &'a str>, wanted: Option<&str>, doubt:
 }
 
 impl Line {
-    fn config(&self, notes: &mut Notes) -> Result<String> {
+    fn name(&self) -> String {
         let interface = self.interface.as_ref().and_then(|name| name.parse::<InterfaceName>().ok());
-        let interface = interface.map_or("IFACE".into(), |name| name.to_string());
+        interface.map_or("IFACE".into(), |name| name.to_string())
+    }
+
+    fn config(&self, notes: &mut Notes) -> Result<String> {
+        let interface = self.name();
         let mut lines = vec![format!("# From {}. Save as /etc/aqm/{interface}.toml.", self.source)];
         lines.extend(
             WAYS.iter().zip(self.ways).filter_map(|(name, way)| Some(format!("{name} = \"{}\"", way.rate?))),
