@@ -101,7 +101,8 @@ impl Echoes {
         let flow = headers.flow();
         let by_token = tokens.map_or(0, |[_, echoed]| self.redeem(flow, echoed));
         // After a loss, it is the end of the first SACK block that names the packet that has just got there.
-        let place = option(frame, &headers, OPTION_SACK).map_or(tcp_offset(frame, &headers) + 8, |sack| sack + 6);
+        let place =
+            option(frame, &headers, OPTION_SACK).map_or(tcp_offset(frame, &headers) + 8, |sack| sack + 6);
         let number = frame.read(place as usize).filter(|_| is_tcp);
         // An ACK has the timestamp of the first packet that it covers, and the number of the last, which waited less.
         let left = number.map_or(0, |number| self.redeem(!flow, u32::from_be(number))).max(by_token);
@@ -178,7 +179,8 @@ fn tokens(frame: &(impl Frame + ?Sized), headers: &Headers, is_leaving: bool) ->
 fn option(frame: &(impl Frame + ?Sized), headers: &Headers, wanted: u8) -> Option<u32> {
     let mut offset = tcp_offset(frame, headers) + 20;
     for _ in 0..MAX_OPTIONS {
-        let [kind, length]: [u8; 2] = frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;
+        let [kind, length]: [u8; 2] =
+            frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;
         if kind == wanted {
             return Some(offset);
         }
