@@ -12,7 +12,7 @@
 use super::{
     Bounds,
     delay::Reading,
-    observer::{Estimate, Load, Observer, PACKET_BITS},
+    observer::{Estimate, Load, Observer, PACKET_BITS, SPAN},
 };
 use crate::{
     estimate::Average,
@@ -278,11 +278,9 @@ impl Follower {
                 elapsed.0 / if next > good { GOOD_MEMORY.0 } else { GOOD_MEMORY.1 },
             ));
             self.usual = Some(next);
-            self.strays_by.update(
-                (delivered.0 / usual.0 - 1.0).abs().min(0.5),
-                elapsed,
-                Seconds(MOTION_MEMORY),
-            );
+            // On a slow line, one packet more or less is a large share of what is delivered.
+            let stray = ((delivered.0 - usual.0).abs() - PACKET_BITS / SPAN).max(0.0) / usual.0;
+            self.strays_by.update(stray.min(0.5), elapsed, Seconds(MOTION_MEMORY));
         }
     }
 }

@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 
 pub const PACKET_BITS: f64 = 12_000.0;
 /// What the line delivers is taken over this long, and over this many packets.
-const SPAN: f64 = 0.06;
+pub const SPAN: f64 = 0.06;
 const SPAN_PACKETS: f64 = 3.0;
 const LONGEST_SPAN: f64 = 0.4;
 const HISTORY: f64 = 5.0;
