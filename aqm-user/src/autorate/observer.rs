@@ -137,7 +137,10 @@ impl Observer {
         self.stalled_at = (reading.delay.0 > STALL).then_some(now).or(self.stalled_at);
         let is_dense = !reading.is_ping && self.echoes.get() > (DENSE.0 * self.packets.get()).min(DENSE.1);
         let overdue = now - reading.heard - HUSH - GAPS / self.echoes.get();
-        let is_silent = is_dense && overdue > 0.0;
+        let unseen_bits = sent - self.sent.at(reading.at);
+        // Once all has been sent and answered, no echo is due.
+        let is_due = load.is_waiting || unseen_bits > 0.5 * PACKET_BITS * self.packets.get() * reading.rtt.0;
+        let is_silent = is_dense && is_due && overdue > 0.0;
         // A download also falls silent when its sender has finished, so that says nothing of the capacity.
         let silence = if is_silent && !self.is_download { overdue } else { 0.0 };
         let is_stalled = is_silent && self.stalled_at.is_some_and(|at| now - at < STALL_MEMORY);
@@ -150,7 +153,7 @@ impl Observer {
         }
         // What comes after the last echo may be the end of a transfer.
         let end = if self.is_download { reading.heard } else { self.delivered.latest().0 + silence };
-        let unseen = (sent - self.sent.at(reading.at), now - reading.at - silence);
+        let unseen = (unseen_bits, now - reading.at - silence);
         Some(Estimate {
             reading,
             delivered: self.delivered.rate_until(end),
