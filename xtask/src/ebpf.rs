@@ -24,14 +24,15 @@ pub enum Toolchain {
 }
 
 impl Toolchain {
-    pub fn find_or_install(shell: &Shell) -> Result<Self> {
+    /// One that can build for other targets.
+    pub fn with_source(shell: &Shell) -> Result<Self> {
         let debian = [
             need("rustc-web", "/usr/bin/rustc"),
             need("cargo-web", "/usr/bin/cargo"),
             need("rust-web-clippy", "/usr/bin/cargo-clippy"),
             need("libstd-rust-web-dev-bpf", "/usr/lib/rustlib/bpfel-unknown-none"),
         ];
-        let toolchain = if debian.iter().all(|need| setup::is_present(need.provides)) {
+        Ok(if debian.iter().all(|need| setup::is_present(need.provides)) {
             Self::Debian
         } else {
             eprintln!("Asking rustup for the component rust-src");
@@ -41,7 +42,11 @@ impl Toolchain {
                 setup::install(shell, &debian)?;
                 Self::Debian
             }
-        };
+        })
+    }
+
+    pub fn find_or_install(shell: &Shell) -> Result<Self> {
+        let toolchain = Self::with_source(shell)?;
         if !setup::is_present("llvm-strip") {
             setup::install(shell, &[need("llvm-22", "/usr/lib/llvm-22/bin/llvm-strip")])?;
         }
@@ -56,16 +61,28 @@ impl Toolchain {
         Ok(toolchain)
     }
 
-    fn program<'a>(self, shell: &'a Shell, name: &str) -> Cmd<'a> {
+    pub fn program<'a>(self, shell: &'a Shell, name: &str) -> Cmd<'a> {
         match self {
             Self::Rustup => shell.cmd(name),
             Self::Debian => shell.cmd(format!("/usr/bin/{name}")).env("PATH", path_with("/usr/bin")),
         }
     }
 
-    fn cargo<'a>(self, shell: &'a Shell, subcommand: &str) -> Cmd<'a> {
+    /// Flags that keep the paths of this machine out of what is built.
+    pub fn remappings(self, shell: &Shell) -> Vec<String> {
         let home = std::env::home_dir().unwrap_or_default().join(".cargo");
         let registry = std::env::var_os("CARGO_HOME").map_or(home, PathBuf::from).join("registry/src");
+        let mut flags = vec![format!("--remap-path-prefix={}=aqm", root().display())];
+        for source in fs::read_dir(registry).into_iter().flatten().flatten() {
+            flags.push(format!("--remap-path-prefix={}=crates", source.path().display()));
+        }
+        if let Ok(sysroot) = self.program(shell, "rustc").args(["--print", "sysroot"]).read() {
+            flags.push(format!("--remap-path-prefix={sysroot}/lib/rustlib/src/rust=rust"));
+        }
+        flags
+    }
+
+    fn cargo<'a>(self, shell: &'a Shell, subcommand: &str) -> Cmd<'a> {
         let mut flags: Vec<String> = [
             "--cfg=bpf_target_arch=\"x86_64\"",
             "-Clink-arg=--btf",
@@ -74,14 +91,7 @@ impl Toolchain {
         ]
         .map(Into::into)
         .into();
-        // BTF records source paths, which must not depend on the machine.
-        flags.push(format!("--remap-path-prefix={}=aqm", root().display()));
-        for source in fs::read_dir(registry).into_iter().flatten().flatten() {
-            flags.push(format!("--remap-path-prefix={}=crates", source.path().display()));
-        }
-        if let Ok(sysroot) = self.program(shell, "rustc").args(["--print", "sysroot"]).read() {
-            flags.push(format!("--remap-path-prefix={sysroot}/lib/rustlib/src/rust=rust"));
-        }
+        flags.extend(self.remappings(shell));
         // Calling clippy's own program keeps cargo from finding rustup's instead.
         self.program(shell, if subcommand == "clippy" { "cargo-clippy" } else { "cargo" })
             .args([subcommand, "--locked", "--package", "aqm-ebpf", "--profile", "ebpf", "--target", TARGET])

@@ -5,6 +5,7 @@ mod ebpf;
 mod emulator;
 mod package;
 mod released;
+mod router;
 mod setup;
 mod test;
 mod vm;
@@ -12,8 +13,11 @@ mod vm;
 use anyhow::Result;
 use checkout::{release_binary, root};
 use clap::Parser;
+use router::Target;
 use std::process::ExitCode;
 use xshell::Shell;
+
+const ROUTERS: [&str; 2] = ["aarch64", "armv7"];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Chores of the aqm repository")]
@@ -34,7 +38,8 @@ enum Task {
     BuildEbpf,
     /// Run a command as root under a Debian kernel in QEMU; `aqm-user` is on its PATH
     Vm {
-        #[arg(value_parser = vm::KERNELS)]
+        /// A kernel of Debian's, or a router's processor
+        #[arg(value_parser = [vm::KERNELS, ROUTERS].concat())]
         kernel: String,
         /// The command, or `test [FILE [NAME]]` for the guest's tests
         #[arg(last = true, required = true)]
@@ -48,8 +53,12 @@ enum Task {
         #[arg(long, value_name = "KERNEL", value_parser = vm::KERNELS)]
         vm: Option<String>,
     },
-    /// Build a Debian package
-    Package,
+    /// Build a Debian package for this machine, or the packages for a router
+    Package {
+        /// Cross-build the small static binary, as a .deb and for OpenWrt
+        #[arg(long)]
+        target: Option<Target>,
+    },
 }
 
 fn main() -> ExitCode {
@@ -77,6 +86,11 @@ fn run(task: Task) -> Result<()> {
         Task::Setup => test::set_up(&shell).map(drop),
         Task::CheckReleased => released::check_library(&shell),
         Task::BuildEbpf => ebpf::regenerate(&shell),
+        Task::Vm { kernel, command } if ROUTERS.contains(&kernel.as_str()) => router::guest::run(
+            &shell,
+            if kernel == ROUTERS[0] { Target::Aarch64 } else { Target::Armv7 },
+            &command,
+        ),
         Task::Vm { kernel, command } if command[0] == "test" => {
             test::in_guests(&shell, &kernel, &command[1..])
         }
@@ -104,6 +118,7 @@ fn run(task: Task) -> Result<()> {
             }
             Ok(())
         }
-        Task::Package => package::build(&shell, &release_binary(&shell)?).map(drop),
+        Task::Package { target: Some(target) } => router::packages::build(&shell, target),
+        Task::Package { target: None } => package::build(&shell, &release_binary(&shell)?).map(drop),
     }
 }

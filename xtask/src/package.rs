@@ -10,10 +10,62 @@ const DOCS: &str = "usr/share/doc/aqm";
 /// The release that upgrades are tested from. `xtask/debian` has a folder with its files.
 const RELEASED: (&str, &str) = released::RELEASES[0];
 
+/// What a package's control file says of its processor.
+struct Platform {
+    architecture: String,
+    /// Each with a comma after it.
+    libraries: String,
+}
+
+impl Platform {
+    fn of_this_machine(shell: &Shell) -> Result<Self> {
+        let libc = cmd!(shell, "getconf GNU_LIBC_VERSION").read()?.replace("glibc ", "");
+        let architecture = cmd!(shell, "dpkg --print-architecture").read()?;
+        Ok(Self { architecture, libraries: format!("libc6 (>= {libc}), libgcc-s1, ") })
+    }
+}
+
 pub fn build(shell: &Shell, binary: &Path) -> Result<PathBuf> {
+    build_for(
+        shell,
+        binary,
+        binary,
+        &Platform::of_this_machine(shell)?,
+        binary.parent().unwrap_or(&target_dir()),
+    )
+}
+
+/// `writer` is a program that runs here, and writes the man pages.
+pub fn build_static(
+    shell: &Shell,
+    binary: &Path,
+    writer: &Path,
+    architecture: &str,
+    folder: &Path,
+) -> Result<PathBuf> {
+    build_for(
+        shell,
+        binary,
+        writer,
+        &Platform { architecture: architecture.into(), libraries: String::new() },
+        folder,
+    )
+}
+
+fn build_for(
+    shell: &Shell,
+    binary: &Path,
+    writer: &Path,
+    platform: &Platform,
+    folder: &Path,
+) -> Result<PathBuf> {
     let work = tempfile::tempdir()?;
     let tree = work.path();
     lay_out(shell, tree, binary, Path::new("xtask/debian"))?;
+    // The static binary is stripped already, and may be for another processor.
+    if binary == writer {
+        cmd!(shell, "strip --remove-section=.comment {tree}/usr/bin/aqm-user").quiet().run()?;
+    }
     let (share, docs) = (tree.join("usr/share"), tree.join(DOCS));
     cmd!(shell, "install -m 755 xtask/debian/postrm {tree}/DEBIAN").quiet().run()?;
     cmd!(shell, "cp -r README.md docs xtask/debian/changelog {docs}").quiet().run()?;
@@ -22,16 +74,15 @@ pub fn build(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     let terms: String =
         terms.map(|line| format!(" {}\n", if line.is_empty() { "." } else { line })).collect();
     shell.write_file(docs.join("copyright"), shell.read_file("xtask/debian/copyright")? + &terms)?;
-    cmd!(shell, "{binary} manuals {share}").run()?;
+    cmd!(shell, "{writer} manuals {share}").run()?;
     cmd!(shell, "gzip -9nr {share}/man {docs}/changelog").quiet().run()?;
-    seal(shell, tree, env!("CARGO_PKG_VERSION"), binary.parent().unwrap_or(&target_dir()))
+    seal(shell, tree, env!("CARGO_PKG_VERSION"), platform, folder)
 }
 
 /// Puts the program into `tree`, with the unit, the sample config and the scripts from `sources`.
 fn lay_out(shell: &Shell, tree: &Path, binary: &Path, sources: &Path) -> Result<()> {
     setup::install(shell, &[setup::need("dpkg", "dpkg-deb"), setup::need("binutils", "strip")])?;
     cmd!(shell, "install -D {binary} {tree}/usr/bin/aqm-user").quiet().run()?;
-    cmd!(shell, "strip --remove-section=.comment {tree}/usr/bin/aqm-user").quiet().run()?;
     cmd!(shell, "install -D -m 644 {sources}/aqm@.service {tree}/{UNIT}").quiet().run()?;
     cmd!(shell, "install -D -m 644 {sources}/example.toml {tree}/{DOCS}/example.toml").quiet().run()?;
     cmd!(shell, "install -D -t {tree}/DEBIAN {sources}/postinst {sources}/prerm").quiet().run()?;
@@ -39,14 +90,13 @@ fn lay_out(shell: &Shell, tree: &Path, binary: &Path, sources: &Path) -> Result<
 }
 
 /// Makes a package of `tree` in `folder`.
-fn seal(shell: &Shell, tree: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
-    let architecture = cmd!(shell, "dpkg --print-architecture").read()?;
-    let libc = cmd!(shell, "getconf GNU_LIBC_VERSION").read()?.replace("glibc ", "");
+fn seal(shell: &Shell, tree: &Path, version: &str, platform: &Platform, folder: &Path) -> Result<PathBuf> {
+    let Platform { architecture, libraries } = platform;
     let size = cmd!(shell, "du -sk --apparent-size {tree}").read()?;
     let control = (shell.read_file("xtask/debian/control")?)
         .replace("{version}", version)
-        .replace("{architecture}", &architecture)
-        .replace("{libc}", &libc)
+        .replace("{architecture}", architecture)
+        .replace("{libraries}", libraries)
         .replace("{size}", size.split_whitespace().next().unwrap_or("0"));
     let _inside = shell.push_dir(tree);
     shell.write_file("DEBIAN/control", control)?;
@@ -75,7 +125,7 @@ pub fn released(shell: &Shell) -> Result<PathBuf> {
     }
     let work = tempfile::tempdir()?;
     lay_out(shell, work.path(), &binary, &Path::new("xtask/debian").join(version))?;
-    seal(shell, work.path(), version, &folder)
+    seal(shell, work.path(), version, &Platform::of_this_machine(shell)?, &folder)
 }
 
 /// Builds a package of `binary`, and has lintian, systemd and the binary judge what is in it.

@@ -6,6 +6,7 @@ use crate::{
     checkout::target_dir,
     ebpf::{self, Toolchain},
     package, released,
+    router::{self, Target},
     setup::{self, IPROUTE, Need, need},
     vm::{self, Init},
 };
@@ -71,6 +72,7 @@ pub fn quick(shell: &Shell) -> Result<()> {
     toolchain.clippy(shell)?;
     // `--all-targets` leaves out the guest's tests.
     cmd!(shell, "cargo clippy --locked --workspace --all-targets --test * -- -D warnings").run()?;
+    cmd!(shell, "cargo clippy --locked --package aqm-user --no-default-features -- -D warnings").run()?;
     cmd!(shell, "cargo test --locked --package xtask --package aqm-common").run()?;
     // Built as the user and run as root, so that no file in the checkout changes hands.
     for test in executables(shell, &["test"])? {
@@ -82,6 +84,7 @@ pub fn quick(shell: &Shell) -> Result<()> {
 pub fn all(shell: &Shell) -> Result<()> {
     quick(shell)?;
     released::check_library(shell)?;
+    router::packages::build(shell, Target::Aarch64)?;
     in_guests(shell, "6.1", &[])
 }
 

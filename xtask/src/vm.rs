@@ -54,7 +54,7 @@ pub fn share_lab(shell: &Shell, kernel: &str, command: &[String]) -> Result<()> 
     made.and(shell.cmd(&command[0]).args(&with("--gather")[1..]).quiet().run().map_err(Into::into))
 }
 
-fn cores() -> usize {
+pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
@@ -172,7 +172,7 @@ fn fetch_kernel(shell: &Shell, series: &str, destination: &Path) -> Result<()> {
     Ok(shell.copy_file(format!("boot/vmlinuz-{release}"), destination.join("vmlinuz"))?)
 }
 
-fn quoted(text: impl AsRef<Path>) -> String {
+pub fn quoted(text: impl AsRef<Path>) -> String {
     format!("'{}'", text.as_ref().to_string_lossy().replace('\'', r"'\''"))
 }
 
