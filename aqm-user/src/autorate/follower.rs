@@ -23,13 +23,14 @@ use crate::{
 const TARGET: f64 = 0.001;
 const TARGET_PACKETS: f64 = 0.3;
 const TARGET_NOISES: f64 = 2.0;
-const TARGET_IN_MOTION: f64 = 0.0065;
+const TARGET_IN_MOTION: f64 = 0.005;
 /// The modem has no queue below this share of the target.
 const EMPTY: f64 = 0.55;
 /// τ is this share of the loop's lag: the round trip, and what the readings and our steps add.
 const TAU: f64 = 0.5;
 const OWN_LAG: f64 = 0.04;
 const DEEPEST_CUT: f64 = 0.2;
+const STALLED: f64 = 0.1;
 /// k, in a second. A delay of `ALARM` targets too much counts as full motion.
 const GAIN: f64 = 1.75;
 const GAIN_IN_MOTION: f64 = 36.0;
@@ -179,7 +180,7 @@ impl Follower {
         match estimate.filter(|_| self.is_loaded()) {
             // Each packet that we let go would call for another, to wait in the modem.
             Some(estimate) if estimate.is_stalled && load.is_waiting => {
-                self.rate = Rate(DEEPEST_CUT * self.capacity.0)
+                self.rate = Rate(STALLED * self.capacity.0)
             }
             Some(estimate) => self.control(now, elapsed, load.is_waiting, estimate),
             // In a deep fade, echoes are far apart.
@@ -278,8 +279,8 @@ impl Follower {
                 elapsed.0 / if next > good { GOOD_MEMORY.0 } else { GOOD_MEMORY.1 },
             ));
             self.usual = Some(next);
-            // On a slow line, one packet more or less is a large share of what is delivered.
-            let stray = ((delivered.0 - usual.0).abs() - PACKET_BITS / SPAN).max(0.0) / usual.0;
+            // On a slow line, two packets more or less are a large share of what is delivered.
+            let stray = ((delivered.0 - usual.0).abs() - 2.0 * PACKET_BITS / SPAN).max(0.0) / usual.0;
             self.strays_by.update(stray.min(0.5), elapsed, Seconds(MOTION_MEMORY));
         }
     }

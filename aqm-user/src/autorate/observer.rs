@@ -23,7 +23,7 @@ const DENSE: (f64, f64) = (0.15, 200.0);
 const HUSH: f64 = 0.014;
 const GAPS: f64 = 5.0;
 /// A line stalls if it has shown this much delay within this long.
-const STALL: f64 = 0.15;
+const STALL: f64 = 0.12;
 const STALL_MEMORY: f64 = 20.0;
 /// The weight of what no reading has shown yet. In full, it would triple each error in the capacity.
 const UNSEEN: f64 = 0.55;

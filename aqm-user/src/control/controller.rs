@@ -25,6 +25,8 @@ use aqm_common::{
 const MAX_PERIOD: Seconds = Seconds(0.25);
 /// After a longer gap the daemon was frozen. The law was not in force, so it is not stepped through it.
 const FREEZE: Seconds = Seconds(0.6);
+/// The guards allow for this many reserves beyond the set point.
+const FADE_RESERVES: f64 = 2.0;
 const MEAN_P_MEMORY: Seconds = Seconds(0.2);
 
 /// What the controller needs to know of the bottleneck.
@@ -136,7 +138,9 @@ impl Controller {
             self.law.bleed(self.guards.integral_to_keep(&self.link, &sample, elapsed));
         }
 
-        let set_point = self.law.set_point(&self.link);
+        // After a fade the queue is long for a while, through no fault of the senders.
+        let fade = FADE_RESERVES * self.leeway.reserve.0 * self.link.capacity.0;
+        let set_point = Packets(self.law.set_point(&self.link).0 + fade);
         let tick = (elapsed, measured.arrivals.overload_drops > 0);
         self.guards.watch(&self.link, set_point, &sample, self.mean_p.get(), tick);
         let guarded = Policy {

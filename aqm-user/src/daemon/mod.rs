@@ -1,6 +1,6 @@
 //! The daemon behind `attach`.
 //!
-//! Each direction's control loop has a thread to itself and never waits for anybody. Clients, signals, the trace
+//! Each direction's control loop has a thread to itself and waits for no client. Clients, signals, the trace
 //! and the metrics are served by tokio on the main thread, and reach the loop through a channel.
 
 mod api;

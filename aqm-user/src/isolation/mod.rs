@@ -62,6 +62,7 @@ const CROWDED: f64 = 0.3;
 /// In set points; see `Isolation`.
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
+const DEEP_IN_MOTION: f64 = 1.5;
 /// About forty a second.
 const BUSY_ACKS: Rate = Rate(20e3);
 /// Finding a host can take a system call.
@@ -106,6 +107,14 @@ impl LawState {
     /// The packets in one round trip at this rate.
     fn window_at(&self, rate: Rate) -> f64 {
         rate.0 / self.capacity.0 * self.rtt.0 / self.packet_time.0
+    }
+
+    /// The marks where the set point holds a reserve. That makes it long already, so the more of it is reserve, the
+    /// sooner any flow may be signalled.
+    pub fn marks_with(&self, reserve: Seconds) -> Isolation {
+        let share = (2.0 * reserve.0 / self.set_point.0).min(1.0);
+        let deep = Seconds((DEEP + share * (DEEP_IN_MOTION - DEEP)) * self.set_point.0);
+        Isolation { deep: deep.ticks(), ..self.marks() }
     }
 
     /// The marks for the flows in this queue.

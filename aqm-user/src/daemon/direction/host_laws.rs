@@ -119,7 +119,8 @@ impl HostLaws {
                 Leeway { spares_losses: link.leeway.spares_losses || are_several, ..link.leeway };
             let (flows, rtt) = link.estimates.of_queue(*number);
             let measured = Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt };
-            let plan = plan::for_host(law.controller.tick(&measured), law.controller.state().marks());
+            let (plan, state) = (law.controller.tick(&measured), law.controller.state());
+            let plan = plan::for_host(plan, state.marks_with(link.leeway.reserve));
             // SAFETY: only this thread publishes the plans of this map.
             unsafe { own.plans.publish(&plan) };
         }

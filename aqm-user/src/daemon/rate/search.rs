@@ -22,6 +22,8 @@ const BETWEEN_SAVES: Seconds = Seconds(60.0);
 /// On a moving line flows are charged as if their share were this much smaller, or signals would wait for a debt
 /// that each rise of the capacity pays off.
 const WARY: f64 = 0.4;
+/// After a stall, all that a call has sent meanwhile comes down at once. So it gets this many times its room more.
+const CATCHING_UP: f64 = 3.0;
 /// The share of the good capacity that the next start begins with.
 const SAFE: f64 = 0.955;
 
@@ -34,6 +36,7 @@ pub struct Search {
     pub probes: Probes,
     /// The rate over the nominal one, less 1.
     surplus: Average,
+    catching_up: f64,
     load: Load,
     last_step: f64,
     memory: Option<PathBuf>,
@@ -51,6 +54,7 @@ impl Search {
             trips: None,
             probes: Probes::default(),
             surplus: Average::default(),
+            catching_up: if is_download { CATCHING_UP } else { 0.0 },
             load: Load::default(),
             last_step: 0.0,
             memory,
@@ -83,6 +87,7 @@ impl Search {
 
     pub fn course(&self) -> Course {
         let good = self.follower.good.map_or(1.0, |good| (good.0 / self.nominal().0).max(1.0));
+        let good = good * (1.0 + self.catching_up * self.follower.motion());
         Course { present: (1.0 + self.surplus.get()) * (1.0 - WARY * self.follower.motion()), good }
     }
 
