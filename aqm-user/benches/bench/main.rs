@@ -3,17 +3,19 @@
 mod daemon;
 mod forwarding;
 mod packet;
+mod plans;
 mod qdiscs;
 mod router;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
 /// Name, whether it runs by default, and what it does.
-const BENCHMARKS: [(&str, bool, fn()); 6] = [
+const BENCHMARKS: [(&str, bool, fn()); 7] = [
     ("packet", true, packet::run),
     ("forwarding", true, forwarding::small_packets),
     ("fast-link", true, forwarding::fast_links),
     ("daemon", true, daemon::cost),
+    ("plans", false, plans::run),
     ("qdiscs", false, qdiscs::run),
     ("soak", false, daemon::soak),
 ];

@@ -70,10 +70,15 @@ pub fn run() {
     let floor = router.attach_floor();
     report("floor program", &router);
     drop(floor);
-    for mode in ["hosts", "off"] {
+    let plans = crate::plans::config("198.18.1", |_| 199e6);
+    for (name, flags) in [
+        ("aqm", String::new()),
+        ("aqm --isolate off", "--isolate off".into()),
+        ("aqm with 200 groups and 500 rules", format!("--config {}", plans.path().display())),
+    ] {
         let router = Router::new();
-        let running = router.rig.attach(&format!("eth0 --rate 200mbit --isolate {mode}"));
-        report(&format!("aqm --isolate {mode}"), &router);
+        let running = router.rig.attach(&format!("eth0 --rate 200mbit {flags}"));
+        report(name, &router);
         let status = running.status();
         println!(
             "    {} packets passed, {} marked and {} dropped",
