@@ -269,19 +269,13 @@ fn top_fits_80_by_24_and_switches_the_scheme() {
     // If the test fails, the daemon's end ends top, and that ends tmux.
     tmux(&["new-session", "-d", "-x", "80", "-y", "24", PROGRAM, "top", "eth0"]).ok();
     let shows = |words: &str| eventually(words, || tmux(&["capture-pane", "-p"]).ok().contains(words));
-    [
-        "eth0 egress: vs-adaptive",
-        "delay",
-        "marks",
-        "8 flows (assumed)",
-        "20 s ago",
-        "signals  flow",
-        "q quit",
-    ]
-    .into_iter()
-    .for_each(shows);
+    ["eth0 egress: vs-adaptive", "delay", "marks", "8 flows (assumed)", "20 s ago", "flows  host", "q quit"]
+        .into_iter()
+        .for_each(shows);
     let screen = tmux(&["capture-pane", "-pe"]).ok();
     assert!(!screen.contains("[38;") && !screen.contains("[36m"), "NO_COLOR is respected");
+    tmux(&["send-keys", "h"]).ok();
+    shows("signals  flow");
     tmux(&["send-keys", "s"]).ok();
     shows("droptail");
     tmux(&["send-keys", "Down", "Enter"]).ok();
