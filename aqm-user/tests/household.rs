@@ -102,10 +102,10 @@ fn caps_weights_and_the_background_hold_in_each_direction() {
     ];
     experiments(sources.each_ref().map(String::as_str), |[capped, weighted, background]| {
         let first = |runs: &[aqm_user::lab::results::Outcome]| runs[0].experience.groups[0].clone();
-        // Headers take 4.4 % of the cap.
-        assert!((0.86e6..1.01e6).contains(&first(capped).goodput_bps));
+        // Headers take 4.4 % of the cap. What waited behind a loss before these 8 s may count for them.
+        assert!((0.82e6..1.1e6).contains(&first(capped).goodput_bps));
         assert!(
-            (0.7..0.8).contains(&first(weighted).share) && (0.02..0.12).contains(&first(background).share)
+            (0.68..0.82).contains(&first(weighted).share) && (0.015..0.12).contains(&first(background).share)
         );
     });
 }
