@@ -84,12 +84,11 @@ fn flows_inside_wireguard_are_told_apart() {
     let running = rig.attach("eth0 --rate 4mbit");
     let _load = Load::start(&rig.near, &rig.far, ("198.19.0.2", 5001), 3);
     sleep(3.0);
-    let flows = running.daemon.flows().unwrap().unwrap().flows;
-    assert_eq!(
-        flows.iter().filter(|flow| flow.flow.contains(":51820") && flow.share > 0.1).count(),
-        3,
-        "{flows:?}"
-    );
+    // At any one moment a flow may be waiting for a timeout.
+    support::eventually("three flows are listed", || {
+        let flows = running.daemon.flows().unwrap().unwrap().flows;
+        flows.iter().filter(|flow| flow.flow.contains(":51820") && flow.share > 0.1).count() == 3
+    });
 }
 
 #[test]
