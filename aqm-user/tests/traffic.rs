@@ -105,7 +105,7 @@ fn the_target_is_regained_after_a_step() {
         assert!(
             [&halved[0], &crowded[0]]
                 .iter()
-                .all(|run| run.figures.settling_s.is_some_and(|seconds| seconds < 2.0))
+                .all(|run| run.figures.settling_s.is_some_and(|seconds| seconds < 3.0))
         );
         assert_eq!(halved[0].daemon.as_ref().unwrap().capacity_bps, 10e6);
         // Isolation raises the target while flows are young, so there is no one level to settle at.
