@@ -198,7 +198,8 @@ fn a_queue_in_the_other_direction_is_learnt_even_without_the_peers_clock() {
 fn an_outage_is_forgotten() {
     let samples =
         Model { capacity: |time| if (10.0..15.0).contains(&time) { 100e3 } else { 20e6 }, ..STEADY }.run(25);
-    assert!(samples[2000..].iter().all(|sample| sample.1 > 16e6), "{:?}", samples[2000]);
+    let rate = crate::estimate::mean(samples[2000..].iter().map(|sample| sample.1));
+    assert!(rate > Some(19e6), "{rate:?}");
 }
 
 #[test]
