@@ -67,7 +67,10 @@ impl Section {
 
 /// A name stands in terminals and in the labels of metrics, and must not pass for an address in a rule.
 fn name(text: &str) -> Result<Arc<str>, String> {
-    let is_plain = |letter: char| letter.is_alphanumeric() || " -_.'#()/+&".contains(letter);
+    // macOS writes an accent as a character of its own.
+    let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
+    let is_plain =
+        |letter: char| letter.is_alphanumeric() || is_accent(letter) || " -_.'#()/+&".contains(letter);
     if !(1..=LONGEST_NAME).contains(&text.chars().count()) || !text.chars().all(is_plain) {
         return Err(format!("write up to {LONGEST_NAME} letters, digits, spaces or any of -_.'#()/+&"));
     }

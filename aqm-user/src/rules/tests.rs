@@ -121,3 +121,13 @@ fn a_rule_that_is_called_hidden_matches_no_flow_first() {
     }
     assert!(hidden > 20);
 }
+
+#[test]
+fn a_name_may_have_accents_in_either_form() {
+    for name in ["Zo\u{eb}", "Zoe\u{308}"] {
+        assert_eq!(
+            &*book(&format!("group = [{{ name = '{name}', hosts = '10.0.0.1' }}]")).groups[0].name,
+            name
+        );
+    }
+}
