@@ -47,7 +47,8 @@ fn cost(router: &Router, hosts: u8) -> f64 {
         }
         (start.elapsed().as_nanos() as f64 - (idle_nanos() - idle)) / (router.arrived() - arrived) as f64
     };
-    spell();
+    // By then the first look at the modem is over.
+    (0..3).for_each(|_| _ = spell());
     spell()
 }
 
