@@ -280,7 +280,8 @@ impl Follower {
             ));
             self.usual = Some(next);
             // On a slow line, two packets more or less are a large share of what is delivered.
-            let stray = ((delivered.0 - usual.0).abs() - 2.0 * PACKET_BITS / SPAN).max(0.0) / usual.0;
+            let grain = (2.0 * PACKET_BITS / SPAN - STILL * usual.0).max(0.0);
+            let stray = ((delivered.0 - usual.0).abs() - grain).max(0.0) / usual.0;
             self.strays_by.update(stray.min(0.5), elapsed, Seconds(MOTION_MEMORY));
         }
     }

@@ -63,6 +63,7 @@ const CROWDED: f64 = 0.3;
 const LONG: f64 = 3.0;
 const DEEP: f64 = 6.0;
 const DEEP_IN_MOTION: f64 = 1.5;
+const LONG_RESERVE: Seconds = Seconds(0.1);
 /// About forty a second.
 const BUSY_ACKS: Rate = Rate(20e3);
 /// Finding a host can take a system call.
@@ -112,7 +113,7 @@ impl LawState {
     /// The marks where the set point holds a reserve. That makes it long already, so the more of it is reserve, the
     /// sooner any flow may be signalled.
     pub fn marks_with(&self, reserve: Seconds) -> Isolation {
-        let share = (2.0 * reserve.0 / self.set_point.0).min(1.0);
+        let share = (2.0 * reserve.0 / self.set_point.0.max(LONG_RESERVE.0)).min(1.0);
         let deep = Seconds((DEEP + share * (DEEP_IN_MOTION - DEEP)) * self.set_point.0);
         Isolation { deep: deep.ticks(), ..self.marks() }
     }
