@@ -15,11 +15,11 @@ use xshell::{Shell, cmd};
 
 /// The test files of each guest. The longest come first, so that all guests end at about one time.
 const GUESTS: [(Init, &[&str]); 6] = [
-    (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
-    (Init::Shell, &["autorate"]),
-    (Init::Shell, &["fairness", "household"]),
-    (Init::Shell, &["traffic"]),
     (Init::Shell, &["papers", "instrument"]),
+    (Init::Shell, &["fairness", "household"]),
+    (Init::Shell, &["autorate"]),
+    (Init::Shell, &["traffic"]),
+    (Init::Shell, &["harmless", "timing", "packet_path", "lifecycle"]),
     (Init::Systemd, &["service"]),
 ];
 
