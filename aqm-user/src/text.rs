@@ -83,3 +83,8 @@ pub(crate) fn abridged(message: &str) -> String {
     };
     excerpt(&message.lines().map(line).collect::<Vec<String>>().join("\n"), 3000)
 }
+
+/// A stranger's text, fit for one line of a terminal.
+pub(crate) fn shown(text: &str) -> String {
+    excerpt(text, 60).escape_debug().to_string()
+}

@@ -1,12 +1,10 @@
 //! CAKE's keywords, as `tc` takes them.
 
-use super::{
-    Way,
-    settings::{Notes, shown},
-};
+use super::{Way, settings::Notes};
 use crate::{
     framing::{Coding, Framing, Preset},
     rules,
+    text::shown,
     tuning::{Bounds, Isolate, LineRate},
     units::Rate,
 };

@@ -83,7 +83,7 @@ pub fn import(file: &File<'_>, wanted: Option<&InterfaceName>) -> Result<Importe
 fn choose<'a>(known: impl Iterator<Item = &'a str>, wanted: Option<&str>, doubt: &str) -> Result<&'a str> {
     let mut seen: BTreeSet<&str> = BTreeSet::new();
     let known: Vec<&str> = known.filter(|name| seen.insert(name)).collect();
-    let names = || known.iter().map(|name| settings::shown(name)).collect::<Vec<String>>().join(", ");
+    let names = || known.iter().map(|name| crate::text::shown(name)).collect::<Vec<String>>().join(", ");
     match (wanted, &known[..]) {
         (None, [only]) => Ok(only),
         (None, _) => bad_usage!("{doubt}; choose with --interface from: {}", excerpt(&names(), 400)),

@@ -1,18 +1,13 @@
 //! Settings by name, and the notes on those that are not carried over.
 
 use super::shell::Statement;
-use crate::{text::excerpt, units::Rate};
+use crate::{text::shown, units::Rate};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::{collections::HashMap, str::FromStr};
 
 const MOST_NOTES: usize = 100;
 /// A rate in kbit/s below this was probably meant in Mbit/s.
 const DOUBTFUL_KILOBITS: f64 = 100.0;
-
-/// A stranger's text, fit for one line of a terminal.
-pub fn shown(text: &str) -> String {
-    excerpt(text, 60).escape_debug().to_string()
-}
 
 #[derive(Default)]
 pub struct Notes {

@@ -2,11 +2,12 @@
 
 use super::{
     File, Line, WAYS, Way, choose,
-    settings::{Notes, Section, Setting, shown},
+    settings::{Notes, Section, Setting},
     shell::{self, Statement},
 };
 use crate::{
     framing::{Coding, Framing},
+    text::shown,
     tuning::LineRate,
     units::Seconds,
 };

@@ -1,10 +1,7 @@
 //! A script of `tc qdisc … cake` lines.
 
-use super::{
-    Line, Way, choose,
-    settings::{Notes, shown},
-    shell::Statement,
-};
+use super::{Line, Way, choose, settings::Notes, shell::Statement};
+use crate::text::shown;
 use anyhow::{Context, Result, ensure};
 use std::collections::HashMap;
 

@@ -1,7 +1,7 @@
 //! From the sections of a config file to a rulebook. Each mistake is named with its line.
 
 use super::{Group, Member, Priority, Rule, Rulebook, values};
-use crate::{bad_usage, error::choices, text::excerpt, units::Rate};
+use crate::{bad_usage, error::choices, text::shown, units::Rate};
 use anyhow::Result;
 use std::{collections::HashMap, sync::Arc};
 
@@ -22,10 +22,6 @@ pub struct Entry {
     pub key: String,
     /// Each with its line.
     pub values: Vec<(usize, String)>,
-}
-
-fn shown(text: &str) -> String {
-    excerpt(text, 60).escape_debug().to_string()
 }
 
 impl Section {
