@@ -9,7 +9,7 @@ use aqm_user::{
 use nix::sys::signal::Signal::SIGTERM;
 use support::{
     eventually,
-    experiment::{during, experiments},
+    experiment::{assert_in, during, experiments},
     rig::{NEAR, Rig, Running},
     sleep,
 };
@@ -33,11 +33,10 @@ fn steps_are_followed_in_each_direction() {
     };
     experiments([&steps("up"), &steps("down")], |groups| {
         for run in groups.into_iter().flatten() {
-            assert!(run.figures.utilization > 0.82 && during(run, 17.0..22.0).utilization > 0.9);
-            assert!(
-                run.experience.calls[0].delay_p50_ms.unwrap() < 9.0
-                    && during(run, 7.5..22.0).delay_p90_ms < 20.0
-            );
+            assert_in(run.figures.utilization, 0.82..);
+            assert_in(during(run, 17.0..22.0).utilization, 0.9..);
+            assert_in(run.experience.calls[0].delay_p50_ms, ..9.0);
+            assert_in(during(run, 7.5..22.0).delay_p90_ms, ..20.0);
         }
     });
 }
@@ -48,14 +47,26 @@ fn nothing_in_the_scenario_misleading_fools_it() {
     experiments([source], |[runs]| {
         for run in runs {
             let (low, most) = rates_from(run, 12.0);
-            let holds = match run.cell.as_str() {
-                "idle" => low == most && (4.0..5.6).contains(&low) && run.figures.loss == 0.0,
-                "probes" => low > 2.0 && run.figures.utilization > 0.7,
-                "jitter" => run.figures.utilization > 0.8,
-                "outage" => low > 3.5 && during(run, 14.0..20.0).utilization > 0.85,
-                _ => run.figures.utilization > 0.9 && run.figures.delay_p50_ms < 10.0,
-            };
-            assert!(holds, "{}: shaped to {low} to {most}, {:?}", run.cell, run.figures);
+            println!("{}", run.cell);
+            match run.cell.as_str() {
+                "idle" => {
+                    assert_eq!((low, run.figures.loss), (most, 0.0));
+                    assert_in(low, 4.0..5.6);
+                }
+                "probes" => {
+                    assert_in(low, 2.0..);
+                    assert_in(run.figures.utilization, 0.7..);
+                }
+                "jitter" => assert_in(run.figures.utilization, 0.8..),
+                "outage" => {
+                    assert_in(low, 3.5..);
+                    assert_in(during(run, 14.0..20.0).utilization, 0.85..);
+                }
+                _ => {
+                    assert_in(run.figures.utilization, 0.9..);
+                    assert_in(run.figures.delay_p50_ms, ..10.0);
+                }
+            }
         }
     });
 }
@@ -84,7 +95,8 @@ fn the_queue_of_the_other_direction_is_not_taken_for_ours() {
         crossed("--upload 1gbit --download auto", "down", "up"),
     ];
     experiments(sources.each_ref().map(String::as_str), |[up, down]| {
-        assert!(up[0].experience.goodput_up > 0.6 && down[0].experience.goodput_down > 0.6);
+        assert_in(up[0].experience.goodput_up, 0.6..);
+        assert_in(down[0].experience.goodput_down, 0.6..);
     });
 }
 
@@ -97,7 +109,8 @@ fn uploads_without_timestamps_are_timed_and_a_router_is_found_for_quic() {
     experiments(sources.each_ref().map(String::as_str), |groups| {
         for (runs, is_probed) in groups.into_iter().zip([false, true]) {
             let felt = &runs[0].experience;
-            assert!(felt.goodput_up > 0.7 && felt.calls[0].delay_p50_ms.unwrap() < 15.0);
+            assert_in(felt.goodput_up, 0.7..);
+            assert_in(felt.calls[0].delay_p50_ms, ..15.0);
             assert_eq!(runs[0].daemon.as_ref().unwrap().probed_router.is_some(), is_probed);
         }
     });
@@ -111,7 +124,7 @@ fn short_transfers_on_a_moving_line_take_little_longer_than_without_a_shaper() {
         contender = [{ name = 'vs-adaptive', flags = '--upload auto --download auto' }, { name = 'none' }]";
     experiments([source], |[runs]| {
         let [ours, bare] = [0, 1].map(|run| runs[run].experience.pages[0].time_p50_ms.unwrap());
-        assert!(ours < 1.5 * bare, "{ours} ms against {bare}");
+        assert_in(ours / bare, ..1.5);
     });
 }
 
@@ -150,12 +163,11 @@ fn a_blind_search_holds_and_says_so_and_a_found_rate_survives_a_restart() {
     };
     let mut readings: Vec<f64> = (0..20).map(read).collect();
     readings.sort_by(f64::total_cmp);
-    assert!((2.7e6..3.3e6).contains(&readings[10]), "{readings:?}");
+    assert_in(readings[10], 2.7e6..3.3e6);
     drop(load);
     running.end(Some(SIGTERM));
     let mut running = attach();
-    let kept = running.status().capacity_bps;
-    assert!((2.5e6..3.3e6).contains(&kept), "{kept}");
+    assert_in(running.status().capacity_bps, 2.5e6..3.3e6);
     // A fixed rate that works is a better start than one from the past.
     rig.aqm("switch eth0 --download 9mbit").ok();
     rig.aqm("switch eth0 --download auto:1mbit..50mbit").ok();
@@ -180,9 +192,10 @@ fn a_fixed_rate_that_is_too_high_gets_a_warning_and_a_slow_server_none() {
     experiments(sources.each_ref().map(String::as_str), |groups| {
         for (runs, capacity) in groups.into_iter().zip([Some(2e6), Some(6e6), None, None]) {
             let status = runs[0].daemon.as_ref().unwrap();
-            let shares =
-                status.suggested_bps.map(|bits| (0.75..1.0).contains(&(bits / capacity.unwrap_or(0.0))));
-            assert_eq!(shares, capacity.map(|_| true), "{status:?}");
+            assert_eq!(status.suggested_bps.is_some(), capacity.is_some(), "{status:?}");
+            if let Some((suggested, capacity)) = status.suggested_bps.zip(capacity) {
+                assert_in(suggested / capacity, 0.75..1.0);
+            }
             assert_eq!(status.warnings.concat().contains("more than the line carries"), capacity.is_some());
         }
     });

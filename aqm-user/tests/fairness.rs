@@ -5,7 +5,7 @@ mod support;
 use aqm_user::lab::{namespace::Namespace, results::Outcome};
 use support::{
     Ran,
-    experiment::experiments,
+    experiment::{assert_in, experiments},
     load::Load,
     rig::{FAR, Rig},
     sleep,
@@ -27,9 +27,11 @@ fn group(host: u8, count: u32, more: &str) -> String {
 fn assert_unharmed(run: &Outcome) {
     let (call, page) = (&run.experience.calls[0], &run.experience.pages[0]);
     // The wire is no faster than the shaper, so the bucket's two packets stay on it, behind one more.
-    assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 5.0, "{call:?}");
+    assert_in(call.delay_p99_ms, ..5.0);
+    assert_eq!(call.loss, 0.0);
     // Three round trips, and 20 ms to send it.
-    assert!(page.time_p90_ms.unwrap() < 130.0 && run.figures.utilization > 0.97, "{page:?}");
+    assert_in(page.time_p90_ms, ..130.0);
+    assert_in(run.figures.utilization, 0.97..);
 }
 
 #[test]
@@ -44,7 +46,7 @@ fn hosts_and_unlike_senders_get_their_shares() {
     experiments(sources.each_ref().map(String::as_str), |groups| {
         for (runs, shares) in groups.into_iter().zip([0.4..0.6, 0.4..0.6, 0.02..0.2]) {
             assert_unharmed(&runs[0]);
-            assert!(shares.contains(&runs[0].experience.groups[1].share));
+            assert_in(runs[0].experience.groups[1].share, shares);
         }
     });
 }
@@ -57,9 +59,8 @@ fn a_flood_is_held_to_one_share_and_ten_thousand_cannot_starve_tcp() {
     experiments([&flood(1), &flood(10_000)], |groups| {
         for (runs, goodput) in groups.into_iter().zip([0.66, 0.4]) {
             assert_unharmed(&runs[0]);
-            assert!(
-                runs[0].experience.goodput_up > goodput && runs[0].daemon.as_ref().unwrap().policed_drops > 0
-            );
+            assert_in(runs[0].experience.goodput_up, goodput..);
+            assert!(runs[0].daemon.as_ref().unwrap().policed_drops > 0);
         }
     });
 }
@@ -101,7 +102,7 @@ fn listed_shares_add_up_to_the_link_while_one_flow_follows_another() {
         sleep(if port == 5001 { 2.0 } else { 0.6 });
         running.daemon.flows().unwrap().unwrap().flows.iter().map(|flow| flow.share).sum::<f64>()
     });
-    assert!(totals.iter().all(|total| (0.5..1.15).contains(total)), "{totals:?}");
+    totals.into_iter().for_each(|total| assert_in(total, 0.5..1.15));
 }
 
 #[test]
@@ -123,10 +124,13 @@ fn a_line_keeps_calls_clear_both_ways_and_shares_downloads_behind_nat() {
         // about 25 ms, but one full modem in the ten seconds makes it 80.
         for (run, p99_ms, goodput) in [(&cable[0], 15.5, 0.85), (&adsl[0], 110.0, 0.7)] {
             let felt = &run.experience;
-            assert!(felt.calls.iter().all(|call| call.loss == 0.0 && call.delay_p99_ms.unwrap() < p99_ms));
-            assert!(felt.calls.iter().all(|call| call.delay_p50_ms.unwrap() < p99_ms / 3.0));
-            assert!(felt.goodput_down > goodput);
+            for call in &felt.calls {
+                assert_eq!(call.loss, 0.0);
+                assert_in(call.delay_p99_ms, ..p99_ms);
+                assert_in(call.delay_p50_ms, ..p99_ms / 3.0);
+            }
+            assert_in(felt.goodput_down, goodput..);
         }
-        assert!((0.4..0.6).contains(&cable[0].experience.hosts[1].share));
+        assert_in(cable[0].experience.hosts[1].share, 0.4..0.6);
     });
 }

@@ -5,7 +5,7 @@ mod support;
 use aqm_user::lab::namespace::Process;
 use std::{fs, process::Stdio};
 use support::{
-    PROGRAM, Ran, eventually,
+    PROGRAM, Ran, assert_in, eventually,
     load::Load,
     require_guest,
     rig::{FAR, NEAR, Rig, Running},
@@ -40,7 +40,8 @@ fn traffic_that_misses_the_only_htb_class_is_not_throttled() {
         let running = rig.attach("eth0");
         sleep(1.5);
         let after = other.megabits(2.0);
-        assert!(before > 4.0 && after > 0.95 * before, "{before} before, {after} after");
+        assert_in(before, 4.0..);
+        assert_in(after / before, 0.95..);
         if filter == by_port {
             assert_stands_aside(&running, "does not enter the managed HTB class");
         } else {
@@ -60,7 +61,8 @@ fn packets_that_wait_for_their_time_are_no_congestion() {
         sleep(2.0);
         let megabits = load.megabits(2.0);
         let status = running.status();
-        assert!(megabits > 7.2 && status.marked + status.dropped == 0, "{tree}: {megabits}, {status:?}");
+        assert_in(megabits, 7.2..);
+        assert_eq!(status.marked + status.dropped, 0, "{tree}");
         assert_stands_aside(&running, "no congestion");
     }
 }
@@ -84,7 +86,8 @@ fn a_time_namespace_changes_nothing() {
             f64::from(stats().backlog_bytes) / 1000.0
         };
         let (delay_ms, megabits) = ((0..100).map(sample).sum::<f64>() / 100.0, load.megabits(2.0));
-        assert!(delay_ms < 10.0 && megabits > 7.2, "offset {offset}: {delay_ms} ms, {megabits} Mbit/s");
+        assert_in(delay_ms, ..10.0);
+        assert_in(megabits, 7.2..);
         rig.aqm("detach eth0").ok();
         drop(parent);
     }
@@ -100,7 +103,7 @@ fn signals_that_idle_the_link_stop() {
     eventually("it backs off", || running.status().state != "active");
     assert_stands_aside(&running, "over half idle");
     sleep(2.0);
-    assert!(load.megabits(2.0) > 7.0);
+    assert_in(load.megabits(2.0), 7.0..);
 }
 
 #[test]
@@ -141,7 +144,7 @@ fn overhead_is_charged_for_each_segment_of_a_gso_packet() {
     let bytes = (last.sent_bytes - first.sent_bytes) as f64
         + 186.0 * f64::from(last.sent_packets - first.sent_packets);
     let megabits = bytes * 8e-6 / start.elapsed().as_secs_f64();
-    assert!((59.0..60.2).contains(&megabits), "{megabits}");
+    assert_in(megabits, 59.0..60.2);
 }
 
 #[test]
@@ -161,7 +164,7 @@ fn gso_inside_vxlan_counts_as_what_it_becomes() {
     drop(load);
     // Without the tunnel's headers on each segment, it would be 3 % short.
     let on_wire = wire.sent_bytes as f64 / f64::from(wire.sent_packets);
-    assert!((status.packet_bytes / on_wire - 1.0).abs() < 0.015, "{on_wire}, {status:?}");
+    assert_in(status.packet_bytes / on_wire, 0.985..1.015);
 }
 
 #[test]
@@ -185,11 +188,9 @@ fn generic_xdp_holds_its_target_with_gso_packets() {
         running.status().delay_ms
     };
     let (delay_ms, status) = ((0..60).map(sample).sum::<f64>() / 60.0, running.status());
-    assert!(
-        status.mechanism == "generic xdp" && status.packet_bytes < 1515.0 && delay_ms < 10.0,
-        "{delay_ms}, {status:?}"
-    );
-    assert!((16.0..20.0).contains(&load.megabits(1.0)));
+    assert!(status.mechanism == "generic xdp" && status.packet_bytes < 1515.0, "{status:?}");
+    assert_in(delay_ms, ..10.0);
+    assert_in(load.megabits(1.0), 16.0..20.0);
 }
 
 /// The guest's clock counts instructions, so this share is a count and no timing.

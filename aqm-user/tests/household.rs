@@ -2,7 +2,7 @@
 
 mod support;
 
-use support::experiment::{DEFAULT, experiments};
+use support::experiment::{DEFAULT, assert_in, experiments};
 
 fn line(modem: &str, traffic: &str) -> String {
     format!("duration = '12s'\nwarmup = '4s'\nmodem = {{ nat = true, {modem} }}\n{traffic}{DEFAULT}")
@@ -24,13 +24,12 @@ fn streams_pass_their_own_hosts_transfers_and_quic_does_not_pass_for_one() {
     experiments(sources.each_ref().map(String::as_str), |groups| {
         for (runs, p95_ms) in groups.into_iter().zip([8.0, 35.0, 8.0]) {
             let (felt, stream) = (&runs[0].experience, &runs[0].experience.streams[0].packets);
-            assert!(stream.loss == 0.0 && stream.delay_p95_ms.unwrap() < p95_ms, "{stream:?}");
-            assert!(
-                felt.goodput_up + felt.goodput_down > 0.45
-                    && runs[0].daemon.as_ref().unwrap().realtime_flows == 1
-            );
+            assert_eq!(stream.loss, 0.0);
+            assert_in(stream.delay_p95_ms, ..p95_ms);
+            assert_in(felt.goodput_up + felt.goodput_down, 0.45..);
+            assert_eq!(runs[0].daemon.as_ref().unwrap().realtime_flows, 1);
         }
-        assert!((0.4..0.6).contains(&groups[2][0].experience.groups[1].share));
+        assert_in(groups[2][0].experience.groups[1].share, 0.4..0.6);
     });
 }
 
@@ -68,7 +67,8 @@ fn whatever_one_host_sends_another_keeps_nine_tenths_of_its_share_and_its_call()
             let felt = &runs[0].experience;
             // Its frames, with those of its call.
             let kept = felt.groups[0].goodput_bps * 1514.0 / 1448.0 + 120e3;
-            assert!(kept > 0.9 * 0.5 * 0.95 * 6e6 && felt.calls[0].loss == 0.0, "seed {seed}: {kept} bit/s");
+            assert_in(kept / (0.5 * 0.95 * 6e6), 0.9..);
+            assert_eq!(felt.calls[0].loss, 0.0);
         });
     }
 }
@@ -83,7 +83,8 @@ fn a_tunnel_hides_no_call_and_a_vlan_keeps_its_priority() {
     };
     experiments([&over("gre").replace("nat = true,", ""), &over("vlan")], |[tunnel, vlan]| {
         let call = &tunnel[0].experience.calls[0];
-        assert!(call.loss == 0.0 && call.delay_p99_ms.unwrap() < 6.0, "{call:?}");
+        assert_eq!(call.loss, 0.0);
+        assert_in(call.delay_p99_ms, ..6.0);
         assert_eq!(vlan[0].experience.priority_kept, Some(1.0));
     });
 }
@@ -103,10 +104,9 @@ fn caps_weights_and_the_background_hold_in_each_direction() {
     experiments(sources.each_ref().map(String::as_str), |[capped, weighted, background]| {
         let first = |runs: &[aqm_user::lab::results::Outcome]| runs[0].experience.groups[0].clone();
         // Headers take 4.4 % of the cap. What waited behind a loss before these 8 s may count for them.
-        assert!((0.82e6..1.1e6).contains(&first(capped).goodput_bps));
-        assert!(
-            (0.68..0.82).contains(&first(weighted).share) && (0.015..0.12).contains(&first(background).share)
-        );
+        assert_in(first(capped).goodput_bps, 0.82e6..1.1e6);
+        assert_in(first(weighted).share, 0.68..0.82);
+        assert_in(first(background).share, 0.015..0.12);
     });
 }
 
@@ -115,7 +115,8 @@ fn acks_are_thinned_out_on_a_lopsided_line() {
     let traffic = flows(1, 1, "") + &flows(2, 4, "direction = 'down'");
     experiments([&line("up = '400kbit', down = '12mbit'", &traffic)], |[runs]| {
         let felt = &runs[0].experience;
-        assert!(felt.goodput_up > 0.42 && felt.goodput_down > 0.8);
+        assert_in(felt.goodput_up, 0.42..);
+        assert_in(felt.goodput_down, 0.8..);
         assert!(runs[0].daemon.as_ref().unwrap().thinned_acks > 0);
     });
 }

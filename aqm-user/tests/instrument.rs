@@ -3,7 +3,7 @@
 mod support;
 
 use aqm_user::lab::{results::Outcome, scenario::Direction};
-use support::experiment::experiments;
+use support::experiment::{assert_in, experiments};
 
 /// A group is required, so this one stops as it starts.
 const NO_FLOWS: &str = "flows = [{ count = 1, rtt = '20ms', stop = '0s' }]";
@@ -11,8 +11,7 @@ const SHORT: &str = "duration = '5s'\nwarmup = '2s'";
 
 #[track_caller]
 fn assert_near(measured: impl Into<Option<f64>>, expected: f64, tolerance: f64) {
-    let measured = measured.into().unwrap();
-    assert!((measured - expected).abs() <= tolerance, "{measured} is not within {tolerance} of {expected}");
+    assert_in(measured, expected - tolerance..=expected + tolerance);
 }
 
 fn unshaped(modem: &str, traffic: &str) -> String {
@@ -85,11 +84,9 @@ fn only_one_kind_of_stream_slows_down() {
         let [stubborn, adaptive] = groups.map(|runs| runs[0].experience.stream(Direction::Up).unwrap());
         assert_near(stubborn.packets.loss, 0.5, 0.05);
         assert_near(stubborn.kept_bps, 1e6, 0.04e6);
-        assert!(
-            stubborn.frames_broken > 0.9
-                && adaptive.packets.loss < 0.01
-                && (0.5e6..1e6).contains(&adaptive.kept_bps)
-        );
+        assert_in(stubborn.frames_broken, 0.9..);
+        assert_in(adaptive.packets.loss, ..0.01);
+        assert_in(adaptive.kept_bps, 0.5e6..1e6);
     });
 }
 

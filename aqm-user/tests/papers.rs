@@ -26,10 +26,16 @@ fn yan_steady_matches_the_paper_and_vs_adaptive_meets_the_target() {
         });
     experiments(sources.each_ref().map(String::as_str), |groups| {
         let [vs, fifo, adaptive] = groups.map(|runs| &runs[0].figures);
-        assert!((60.0..170.0).contains(&vs.queue_mean_pkts) && vs.utilization >= 0.94 && vs.loss < 0.02);
-        assert!(fifo.queue_mean_pkts > 240.0 && fifo.loss > 0.03 && fifo.marks == 0.0);
-        assert!((145.0..155.0).contains(&adaptive.queue_mean_pkts) && adaptive.queue_sd_pkts <= 20.0);
-        assert!(adaptive.utilization >= 0.99 && adaptive.loss < 0.005);
+        assert_in(vs.queue_mean_pkts, 60.0..170.0);
+        assert_in(vs.utilization, 0.94..);
+        assert_in(vs.loss, ..0.02);
+        assert_in(fifo.queue_mean_pkts, 240.0..);
+        assert_in(fifo.loss, 0.03..);
+        assert_eq!(fifo.marks, 0.0);
+        assert_in(adaptive.queue_mean_pkts, 145.0..155.0);
+        assert_in(adaptive.queue_sd_pkts, ..=20.0);
+        assert_in(adaptive.utilization, 0.99..);
+        assert_in(adaptive.loss, ..0.005);
     });
 }
 
@@ -56,8 +62,8 @@ fn switching_through_every_scheme_keeps_the_link_busy() {
     );
     experiments([&source], |[runs]| {
         for (run, (scheme, at)) in runs.iter().flat_map(|run| published().map(move |spell| (run, spell))) {
-            let utilization = during(run, f64::from(at)..f64::from(at + 2)).utilization;
-            assert!(utilization >= 0.6, "{} {}: {utilization}", scheme.name, run.cell);
+            println!("{} {}", scheme.name, run.cell);
+            assert_in(during(run, f64::from(at)..f64::from(at + 2)).utilization, 0.6..);
         }
         assert_eq!(runs[0].daemon.as_ref().unwrap().scheme, "droptail");
     });
@@ -74,8 +80,10 @@ fn after_an_idle_spell_pi_plain_overflows_and_pi_aw_does_not() {
     );
     experiments([&source], |[runs]| {
         let (plain, compensated) = (during(&runs[0], 13.0..18.0), during(&runs[1], 13.0..18.0));
-        assert!(plain.queue_mean_pkts > 80.0 && plain.loss > 0.03, "{plain:?}");
-        assert!(compensated.queue_mean_pkts < 70.0 && compensated.loss < plain.loss / 2.0, "{compensated:?}");
+        assert_in(plain.queue_mean_pkts, 80.0..);
+        assert_in(plain.loss, 0.03..);
+        assert_in(compensated.queue_mean_pkts, ..70.0);
+        assert_in(compensated.loss / plain.loss, ..0.5);
     });
 }
 
@@ -108,6 +116,6 @@ fn vs_with_only_a_rate_holds_iperf3() {
     let delay_ms = (0..300).map(|_| f64::from(stats(0.023).backlog_bytes) / 2500.0).sum::<f64>() / 300.0;
     let utilization =
         (stats(0.0).sent_bytes - first.sent_bytes) as f64 / 2.5e6 / start.elapsed().as_secs_f64();
-    println!("mean delay {delay_ms:.1} ms, utilisation {utilization:.3}");
-    assert!(delay_ms < 20.0 && utilization > 0.8);
+    assert_in(delay_ms, ..20.0);
+    assert_in(utilization, 0.8..);
 }

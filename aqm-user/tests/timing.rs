@@ -9,7 +9,7 @@ use std::{
     io::{BufRead, BufReader},
     process::Stdio,
 };
-use support::{eventually, experiment::experiments, require_guest, rig::Rig, sleep};
+use support::{assert_in, eventually, experiment::experiments, require_guest, rig::Rig, sleep};
 
 const LIMITED: &str = "eth0 --rate 1mbit --scheme droptail --set limit=5";
 
@@ -35,8 +35,8 @@ fn overhead_and_the_minimum_size_count_as_for_cake() {
         sleep(1.5);
         let ((last, end), status) = (arrived(), running.status());
         let each = 12_500.0 * (end - start).as_secs_f64() / (last - first);
-        assert!((each / bytes - 1.0).abs() < 0.1, "{flags}: {each} bytes a packet");
-        assert!((status.delay_ms / ((400.0 - last) * bytes / 12.5) - 1.0).abs() < 0.1, "{flags}: {status:?}");
+        assert_in(each / bytes, 0.9..1.1);
+        assert_in(status.delay_ms / ((400.0 - last) * bytes / 12.5), 0.9..1.1);
     }
 }
 
@@ -124,7 +124,8 @@ fn the_labs_figures_agree_with_each_other() {
         flows = [{ count = 4, rtt = '30ms' }]\ncontender = [{ name = 'vs-adaptive' }, { name = 'pfifo' }]";
     experiments([source], |[runs]| {
         let (ours, fifo) = (&runs[0].figures, &runs[1].figures);
-        assert!(fifo.queue_mean_pkts > 3.0 * ours.queue_mean_pkts && fifo.queue_sd_pkts > 0.0);
+        assert_in(fifo.queue_mean_pkts / ours.queue_mean_pkts, 3.0..);
+        assert!(fifo.queue_sd_pkts > 0.0);
         assert!(fifo.utilization > 0.99 && fifo.loss < 0.5);
         assert!(fifo.probe_rtt_mean_ms.unwrap() > 30.0 + fifo.delay_mean_ms / 2.0);
         assert!(ours.marks > 0.0 && ours.fairness.unwrap() > 0.5);
@@ -142,15 +143,14 @@ fn a_bloated_modem_shows_in_calls_pages_and_shares() {
         let (loaded, idle) = (&runs[0].experience, &runs[1].experience);
         let [up, down] = [0, 1].map(|call| loaded.calls[call].delay_p50_ms.unwrap());
         // The call itself takes 3 ms on the upload.
-        assert!(up < 4.0 && (120.0..230.0).contains(&down), "{loaded:?}");
+        assert_in(up, ..4.0);
+        assert_in(down, 120.0..230.0);
         // A full packet takes 33 cells for 1448 bytes, and the call takes 7 cells 50 times a second. A buffer of
         // data, 0.04 of what the window carries, may wait for a lost packet at either end.
-        assert!((loaded.goodput_down - 1448.0 / 1749.0 * (1.0 - 0.074)).abs() < 0.04, "{loaded:?}");
+        assert_in(loaded.goodput_down - 1448.0 / 1749.0 * (1.0 - 0.074), -0.04..0.04);
         // A handshake and one flight, which takes 20 ms to send.
-        assert!(
-            (110.0..125.0).contains(&idle.pages[0].time_p50_ms.unwrap()) && idle.calls[0].loss == 0.0,
-            "{idle:?}"
-        );
+        assert_in(idle.pages[0].time_p50_ms, 110.0..125.0);
+        assert_eq!(idle.calls[0].loss, 0.0);
     });
 }
 

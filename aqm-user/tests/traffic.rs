@@ -22,8 +22,8 @@ fn the_default_holds_the_target_and_knows_flows_and_rtt() {
         assert_holds(with_mice, 3.5..8.0, 0.88);
         for run in steady.iter().chain(far).chain(with_mice) {
             let status = run.daemon.as_ref().unwrap();
-            let ratios = [status.flows / f64::from(run.flows), status.rtt_ms / run.rtt_ms];
-            assert!(ratios.iter().all(|ratio| (1.0 / 1.5..1.5).contains(ratio)), "{}: {status:?}", run.cell);
+            assert_in(status.flows / f64::from(run.flows), 1.0 / 1.5..1.5);
+            assert_in(status.rtt_ms / run.rtt_ms, 1.0 / 1.5..1.5);
         }
     });
 }
@@ -52,14 +52,12 @@ fn floods_and_bbr_are_held_and_tcp_comes_back() {
             for run in floods.into_iter().flatten() {
                 // A PI's integrator takes 2.5 s to unwind from the flood, and only then can TCP grow.
                 let afterwards = if run.scheme == "pi-aw" { 16.0..17.0 } else { 14.5..15.5 };
-                let (flooded, share) =
-                    (during(run, 5.0..12.0), run.recording.tcp_share(&run.setup.scenario, afterwards));
-                assert!(
-                    flooded.delay_mean_ms < 25.0
-                        || run.scheme == "pi-aw" && during(run, 7.0..12.0).delay_mean_ms < 25.0,
-                    "{flooded:?}"
-                );
-                assert!(flooded.utilization > 0.95 && share > 0.8, "{flooded:?}, and then TCP had {share}");
+                let flooded = during(run, 5.0..12.0);
+                let held =
+                    if run.scheme == "pi-aw" { during(run, 7.0..12.0).delay_mean_ms } else { f64::MAX };
+                assert_in(flooded.delay_mean_ms.min(held), ..25.0);
+                assert_in(flooded.utilization, 0.95..);
+                assert_in(run.recording.tcp_share(&run.setup.scenario, afterwards), 0.8..);
             }
             assert_holds(bbr, 0.0..25.0, 0.9);
         },
@@ -89,7 +87,7 @@ fn downloads_are_held_in_front_of_a_bloated_link() {
     experiments([&sources[0], &sources[1]], |groups| {
         for runs in groups {
             assert_holds(runs, 0.0..10.0, 0.0);
-            assert!(runs[0].figures.utilization * (1.0 - runs[0].figures.loss) * 10.5 >= 0.9 * 10.0);
+            assert_in(runs[0].figures.utilization * (1.0 - runs[0].figures.loss) * 10.5, 9.0..);
         }
     });
 }
@@ -102,13 +100,10 @@ fn the_target_is_regained_after_a_step() {
     let isolated = "\n[[contender]]\nname = 'isolated'\nflags = '--scheme vs-adaptive'";
     let crowded = dumbbell(head, "20mbit", &format!("{more}{DEFAULT}flags = '--isolate off'{isolated}"));
     experiments([&halved, &crowded], |[halved, crowded]| {
-        assert!(
-            [&halved[0], &crowded[0]]
-                .iter()
-                .all(|run| run.figures.settling_s.is_some_and(|seconds| seconds < 3.0))
-        );
+        assert_in(halved[0].figures.settling_s, ..3.0);
+        assert_in(crowded[0].figures.settling_s, ..3.0);
         assert_eq!(halved[0].daemon.as_ref().unwrap().capacity_bps, 10e6);
         // Isolation raises the target while flows are young, so there is no one level to settle at.
-        assert!(during(&crowded[1], 6.5..10.0).delay_mean_ms < 10.0);
+        assert_in(during(&crowded[1], 6.5..10.0).delay_mean_ms, ..10.0);
     });
 }

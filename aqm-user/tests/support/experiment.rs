@@ -1,5 +1,6 @@
 //! Lab runs as tests. They are made once, in the guest, and judged by the kernel's counters.
 
+pub use super::assert_in;
 use super::{PROGRAM, require_guest};
 use aqm_user::lab::{Lab, figures::Figures, results::Outcome, scenario::Scenario};
 use std::ops::Range;
@@ -37,10 +38,8 @@ pub fn during(run: &Outcome, window: Range<f64>) -> Figures {
 
 #[track_caller]
 pub fn assert_holds(runs: &[Outcome], delay_ms: Range<f64>, utilization: f64) {
-    for Outcome { scheme, cell, figures, .. } in runs {
-        assert!(
-            delay_ms.contains(&figures.delay_mean_ms) && figures.utilization >= utilization,
-            "{scheme} {cell}: {figures:?}"
-        );
+    for Outcome { figures, .. } in runs {
+        assert_in(figures.delay_mean_ms, delay_ms.clone());
+        assert_in(figures.utilization, utilization..);
     }
 }

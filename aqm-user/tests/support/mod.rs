@@ -9,6 +9,9 @@ pub mod rig;
 
 use proptest::test_runner::{Config, RngSeed};
 use std::{
+    fmt::Debug,
+    ops::RangeBounds,
+    panic::Location,
     process::{Command, Output},
     time::{Duration, Instant},
 };
@@ -63,6 +66,14 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// Fails if there is no figure, or if it is out of bounds. With `--nocapture` it shows the margin of each.
+#[track_caller]
+pub fn assert_in(figure: impl Into<Option<f64>>, bounds: impl RangeBounds<f64> + Debug) {
+    let figure = figure.into().expect("nothing was measured");
+    println!("{}: {figure:.4} in {bounds:?}", Location::caller());
+    assert!(bounds.contains(&figure), "{figure} is not in {bounds:?}");
 }
 
 pub fn sleep(seconds: f64) {
