@@ -7,6 +7,8 @@ mod frames;
 mod head;
 #[cfg(target_arch = "bpf")]
 mod programs;
+#[cfg(target_arch = "bpf")]
+mod steps;
 
 #[cfg(not(target_arch = "bpf"))]
 fn main() -> std::process::ExitCode {

@@ -3,29 +3,26 @@
 use crate::{
     frames::{HookFrame, SocketBuffer, TappedBuffer, XdpBuffer},
     head::Copied,
+    steps::{Calls, SHARED},
 };
 use aqm_common::{
-    decision::{Verdict, decide_with, summarise},
+    decision::{Verdict, decide_with},
     ecn::with_ce,
     fixed::Ticks,
     flows::SlotNumber,
-    maps::{Counters, Shared},
+    maps::Counters,
     packet::Headers,
     plan::SCHEDULER_HANDLE,
-    summary::Summary,
     trace::TraceRecord,
     word::Word,
 };
 use aya_ebpf::{
-    bindings::BPF_F_MMAPABLE,
-    helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns},
+    helpers::bpf_ktime_get_ns,
     macros::{classifier, map, socket_filter, xdp},
     maps::{Array, PerCpuArray},
     programs::{SkBuffContext, TcContext, XdpContext},
 };
 
-#[map]
-static SHARED: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 #[map]
@@ -74,20 +71,15 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     let (Some(shared), Some(counters)) = (SHARED.get(0), COUNTERS.get_ptr_mut(0)) else {
         return F::PASS;
     };
-    if shared.acks.wants(frame.bytes(), now) && Copied::of(&frame).is_some() && aqm_thin(now.0) != 0 {
-        return F::DROP;
+    if shared.acks.wants(frame.bytes(), now) && Copied::of(&frame).is_some() {
+        aqm_parse_flow();
+        if aqm_thin(now.0) != 0 {
+            return F::DROP;
+        }
     }
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
-    // SAFETY: the helper has no preconditions.
-    let random = || unsafe { bpf_get_prandom_u32() };
-    let summary = || {
-        Copied::of(&frame).map_or_else(Summary::default, |copy| {
-            aqm_summarise();
-            copy.with(|head| head.summary)
-        })
-    };
-    let outcome = decide_with(shared, counters, &frame, now, random, summary);
+    let outcome = decide_with(shared, counters, &frame, now, &Calls(&frame));
     let is_done = outcome.verdict == Verdict::Pass
         && outcome.timed == SlotNumber::NONE
         && !shared.flows.at(outcome.account).wants_name()
@@ -98,6 +90,7 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     let Some(copy) = Copied::of(&frame) else { return F::PASS };
     copy.with(|head| (head.outcome, head.mark) = (outcome, frame.mark()));
     copy.with(|head| head.socket_rtt = frame.socket_rtt().unwrap_or(0));
+    aqm_parse_flow();
     if let offset @ 0.. = aqm_finish(now.0) {
         frame.write(offset as usize, copy.with(|head| head.marked_header));
     }
@@ -105,23 +98,22 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     if copy.with(|head| head.outcome.verdict) == Verdict::Drop { F::DROP } else { F::PASS }
 }
 
+/// Leaves the headers of its flow with the copied head. Called from a function that needs them, it would overfill the stack.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn aqm_parse_flow() -> i32 {
+    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
+    let headers = Headers::of_flow(&copy, shared.plans.current().0.flags);
+    copy.with(|head| head.headers = headers);
+    core::hint::black_box(0)
+}
+
 /// Not zero if the copied head is that of an ACK that can be spared.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn aqm_thin(now: u64) -> i32 {
     let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
-    let headers = Headers::of_flow(&copy, shared.plans.current().0.flags);
-    shared.acks.is_redundant(&copy, &headers.blurred(shared.zero.get() as u32), Ticks(now)).into()
-}
-
-/// Sums up the copied head.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn aqm_summarise() -> i32 {
-    let (Some(shared), Some(copy)) = (SHARED.get(0), Copied::latest()) else { return 0 };
-    let summary = summarise(shared, &copy);
-    copy.with(|head| head.summary = summary);
-    core::hint::black_box(0)
+    shared.acks.is_redundant(&copy, &copy.with(|head| head.headers), Ticks(now)).into()
 }
 
 /// The work that needs all the headers, which few packets get to. Returns the offset at which a marked
@@ -133,7 +125,7 @@ extern "C" fn aqm_finish(now: u64) -> i32 {
     let (frame, now, outcome) = (&copy, Ticks(now), copy.with(|head| head.outcome));
     let plan = shared.plans.current().0;
     let verdict = outcome.verdict.bit();
-    let headers = Headers::of_flow(frame, plan.flags);
+    let headers = copy.with(|head| head.headers);
     if let Some(slot) = shared.flows.get(outcome.timed) {
         slot.time_signal(frame, &headers, verdict, now, plan.wait(outcome.backlog));
     }
@@ -142,7 +134,6 @@ extern "C" fn aqm_finish(now: u64) -> i32 {
         shared.marks.note(outcome.account, copy.with(|head| head.mark));
         account.note_name(frame, &headers);
     }
-    copy.with(|head| head.headers = headers);
     if verdict == Verdict::Mark.bit()
         && let Some(header) = with_ce(frame, &headers)
     {

@@ -16,6 +16,7 @@
 //!
 //! The daemon sets each flow's class and price, ten times a second.
 
+use super::Arrival;
 use crate::{
     fixed::{ByteTime, Ticks},
     flows::FlowSlot,
@@ -23,7 +24,6 @@ use crate::{
     layout::verdict::Verdict,
     maps::Shared,
     plan::{Class, Isolation, Plan, QueueNumber, Terms},
-    summary::Summary,
 };
 
 /// Each kind of newcomers has one part in this many of the link.
@@ -40,14 +40,6 @@ pub enum Standing {
     /// The law may signal it.
     Exposed,
     Policed,
-}
-
-/// A packet, at the moment when it meets a queue.
-#[derive(Clone, Copy)]
-pub(crate) struct Arrival {
-    pub packet: Summary,
-    pub now: Ticks,
-    pub backlog: Ticks,
 }
 
 /// For a flow whose host is not known. The arrival is at the link as a whole.

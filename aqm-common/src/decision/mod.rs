@@ -1,21 +1,28 @@
 //! What happens to one packet.
 
 pub mod isolation;
+pub mod law;
 
 use crate::{
     fixed::{Probability, Ticks},
     flows::{FlowSlot, SlotNumber},
-    hosts::Host,
     maps::{Counters, Shared},
     packet::Frame,
     plan::{Flags, Plan, QueueNumber, Terms},
-    queue::QueueModel,
-    spacing::SignalMemory,
     summary::Summary,
 };
-use isolation::{Arrival, Standing};
+use isolation::Standing;
+use law::{Plant, unless_torn};
 
 pub use crate::layout::verdict::{Decision, Reason, Verdict};
+
+/// A packet, at the moment when it meets a queue.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub packet: Summary,
+    pub now: Ticks,
+    pub backlog: Ticks,
+}
 
 /// A decision, and what is left to do for the few packets whose headers must be read in full.
 #[repr(C)]
@@ -31,42 +38,35 @@ pub struct Outcome {
     pub reason: Reason,
 }
 
-/// A queue under the law: the link as a whole, or a host's own.
-#[derive(Clone, Copy)]
-struct Plant<'a> {
-    plan: &'a Plan,
-    queue: &'a QueueModel,
-    virtual_queue: &'a QueueModel,
-    signals: &'a SignalMemory,
+/// The longer parts of a decision. The kernel makes each a function of its own, which the verifier checks once, and
+/// not at each way to it.
+pub trait Steps {
+    /// `summarise`. Plain frames need none.
+    fn summary(&self) -> Summary;
+    /// `open_slot`.
+    fn slot(&self, arrival: Arrival) -> SlotNumber;
+    /// `law::ask`.
+    fn ask_law(&self, host: QueueNumber, arrival: Arrival) -> (Verdict, Reason);
 }
 
-impl<'a> Plant<'a> {
-    #[inline(always)]
-    fn of_link(shared: &'a Shared, plan: &'a Plan) -> Self {
-        Self { plan, queue: &shared.queue, virtual_queue: &shared.virtual_queue, signals: &shared.signals }
+/// The steps as plain calls.
+struct Direct<'a, F: ?Sized, R> {
+    shared: &'a Shared,
+    frame: &'a F,
+    random: R,
+}
+
+impl<F: Frame + ?Sized, R: Fn() -> u32> Steps for Direct<'_, F, R> {
+    fn summary(&self) -> Summary {
+        summarise(self.shared, self.frame)
     }
 
-    #[inline(always)]
-    fn of_host(host: &'a Host, plan: &'a Plan) -> Self {
-        Self { plan, queue: &host.queue, virtual_queue: &host.virtual_queue, signals: &host.signals }
+    fn slot(&self, arrival: Arrival) -> SlotNumber {
+        open_slot(self.shared, arrival)
     }
 
-    /// Adds a packet to the models of the queue.
-    #[inline(always)]
-    fn admit(self, Arrival { packet, now, .. }: Arrival, verdict: Verdict, reason: Reason) {
-        // Drops of a flood are never counted, or they would leave nothing for anybody else.
-        if verdict != Verdict::Drop || (reason == Reason::NotEct && self.plan.flags.has(Flags::COUNT_DROPS)) {
-            self.queue.admit(now, self.plan.byte_time.of(packet.bytes));
-        }
-        if verdict == Verdict::Pass && self.plan.has_virtual_queue() {
-            self.virtual_queue.admit(now, self.plan.virtual_byte_time.of(packet.bytes));
-        }
-    }
-
-    /// The backlog at which the law's curve is read.
-    #[inline(always)]
-    fn watched(self, backlog: Ticks, now: Ticks) -> Ticks {
-        if self.plan.has_virtual_queue() { self.virtual_queue.backlog(now) } else { backlog }
+    fn ask_law(&self, host: QueueNumber, arrival: Arrival) -> (Verdict, Reason) {
+        law::ask(self.shared, host, arrival, &self.random)
     }
 }
 
@@ -79,7 +79,7 @@ pub fn decide(
     now: Ticks,
     random: impl Fn() -> u32,
 ) -> Outcome {
-    decide_with(shared, counters, frame, now, random, || summarise(shared, frame))
+    decide_with(shared, counters, frame, now, &Direct { shared, frame, random })
 }
 
 /// Sums up a frame of any kind.
@@ -90,21 +90,21 @@ pub fn summarise(shared: &Shared, frame: &(impl Frame + ?Sized)) -> Summary {
     })
 }
 
-/// `decide`, where `summary` does what `summarise` does. It is called only for frames that are not plain.
+/// `decide`, with its longer steps given.
 #[inline(always)]
 pub fn decide_with(
     shared: &Shared,
     counters: &mut Counters,
     frame: &(impl Frame + ?Sized),
     now: Ticks,
-    random: impl Fn() -> u32,
-    summary: impl FnOnce() -> Summary,
+    steps: &impl Steps,
 ) -> Outcome {
     let (plan, generation) = shared.plans.current();
     if !plan.class.takes(frame.priority()) {
         return Outcome::unmanaged(Reason::OtherClass);
     }
-    let packet = Summary::of_plain(frame, plan).unwrap_or_else(summary).blurred(shared.zero.get() as u32);
+    let packet =
+        Summary::of_plain(frame, plan).unwrap_or_else(|| steps.summary()).blurred(shared.zero.get() as u32);
     counters.arrivals_like(packet).add(packet);
     if now >= plan.expires {
         return Outcome::unmanaged(Reason::NoPlan);
@@ -113,11 +113,11 @@ pub fn decide_with(
         (Plant::of_link(shared, plan), Arrival { packet, now, backlog: shared.queue.backlog(now) });
     let is_intact = || shared.plans.is_intact(generation);
     let outcome = if !plan.flags.has(Flags::ACCOUNTS) {
-        in_one_queue(shared, link, arrival, is_intact, &random)
+        in_one_queue(shared, link, arrival, steps)
     } else if plan.flags.has(Flags::QUEUES) {
-        in_real_queues(shared, link, frame, arrival, &random)
+        in_real_queues(shared, link, frame, arrival, steps)
     } else {
-        with_aimed_signals(shared, link, arrival, is_intact, &random)
+        with_aimed_signals(shared, link, arrival, is_intact, steps)
     };
     counters.note(packet, outcome.verdict, outcome.reason);
     link.admit(arrival, outcome.verdict, outcome.reason);
@@ -126,15 +126,9 @@ pub fn decide_with(
 
 /// Without isolation.
 #[inline(always)]
-fn in_one_queue(
-    shared: &Shared,
-    link: Plant<'_>,
-    arrival: Arrival,
-    is_intact: impl Fn() -> bool,
-    random: &impl Fn() -> u32,
-) -> Outcome {
+fn in_one_queue(shared: &Shared, link: Plant<'_>, arrival: Arrival, steps: &impl Steps) -> Outcome {
     let (packet, (verdict, reason)) =
-        (arrival.packet, unless_torn(judge(link, arrival, Standing::Exposed, random), is_intact));
+        (arrival.packet, judge(link, arrival, Standing::Exposed, || true, steps));
     let slot = if packet.is_data() { shared.flows.count(packet) } else { None };
     let is_timed = slot.is_some_and(|slot| verdict != Verdict::Pass || slot.awaits_answer());
     let timed = if is_timed { SlotNumber::of(packet) } else { SlotNumber::NONE };
@@ -148,9 +142,9 @@ fn with_aimed_signals(
     link: Plant<'_>,
     arrival: Arrival,
     is_intact: impl Fn() -> bool,
-    random: &impl Fn() -> u32,
+    steps: &impl Steps,
 ) -> Outcome {
-    let (number, rules) = (find_flow(shared, link.plan, arrival), &link.plan.isolation);
+    let (number, rules) = (find_flow(shared, arrival, steps), &link.plan.isolation);
     let flow = shared.flows.at(number);
     let terms = Terms(flow.terms.get());
     let standing = if rules.young_bytes == 0 {
@@ -161,13 +155,7 @@ fn with_aimed_signals(
     } else {
         isolation::sort(flow, terms, shared.hosts.get(terms.host()), link.plan, rules.young_bytes, arrival).0
     };
-    conclude(
-        shared,
-        number,
-        link.plan,
-        arrival,
-        unless_torn(judge(link, arrival, standing, random), is_intact),
-    )
+    conclude(shared, number, link.plan, arrival, judge(link, arrival, standing, is_intact, steps))
 }
 
 /// With isolation, where each host has a queue.
@@ -177,9 +165,9 @@ fn in_real_queues(
     link: Plant<'_>,
     frame: &(impl Frame + ?Sized),
     at_link: Arrival,
-    random: &impl Fn() -> u32,
+    steps: &impl Steps,
 ) -> Outcome {
-    let (number, Arrival { packet, now, .. }) = (find_flow(shared, link.plan, at_link), at_link);
+    let (number, Arrival { packet, now, .. }) = (find_flow(shared, at_link, steps), at_link);
     let flow = shared.flows.at(number);
     let terms = Terms(flow.terms.get());
     if terms.host() == QueueNumber::NONE {
@@ -196,7 +184,7 @@ fn in_real_queues(
     let host = shared.hosts.get(terms.host());
     let (plan, generation) = host.plans.current();
     let (plant, arrival) =
-        (Plant::of_host(host, plan), Arrival { backlog: host.queue.backlog(now), ..at_link });
+        (Plant::of_host(shared, terms.host(), plan), Arrival { backlog: host.queue.backlog(now), ..at_link });
     let (standing, wanted) =
         isolation::sort(flow, terms, host, plan, link.plan.isolation.young_bytes, arrival);
     let queue = isolation::in_order(shared, flow, wanted);
@@ -215,7 +203,7 @@ fn in_real_queues(
     }
     // A host that has been idle has no plan until the next tick.
     let is_intact = || now < plan.expires && host.plans.is_intact(generation);
-    let (verdict, reason) = unless_torn(judge(plant, arrival, standing, random), is_intact);
+    let (verdict, reason) = judge(plant, arrival, standing, is_intact, steps);
     host.count(packet, verdict, reason);
     plant.admit(arrival, verdict, reason);
     if verdict != Verdict::Drop {
@@ -228,13 +216,20 @@ fn in_real_queues(
 
 /// Finds the flow's slot, and counts the packet there.
 #[inline(always)]
-fn find_flow(shared: &Shared, plan: &Plan, Arrival { packet, now, backlog }: Arrival) -> SlotNumber {
-    let opened = || shared.openings.set(now.0);
-    let number = shared
-        .flows
-        .find(packet, plan.isolation.first_terms, now, backlog, opened)
-        .blurred(shared.zero.get() as u32);
-    shared.flows.at(number).traffic.add(packet);
+fn find_flow(shared: &Shared, arrival: Arrival, steps: &impl Steps) -> SlotNumber {
+    let known = shared.flows.find(arrival.packet);
+    let number = known.unwrap_or_else(|| steps.slot(arrival)).blurred(shared.zero.get() as u32);
+    shared.flows.at(number).traffic.add(arrival.packet);
+    number
+}
+
+/// Gives a slot to a flow that has none, if there is room.
+#[inline(always)]
+pub fn open_slot(shared: &Shared, Arrival { packet, now, backlog }: Arrival) -> SlotNumber {
+    let number = shared.flows.open(packet, shared.plans.current().0.isolation.first_terms, now, backlog);
+    if number != SlotNumber::NONE {
+        shared.openings.set(now.0);
+    }
     number
 }
 
@@ -261,12 +256,6 @@ fn conclude(
     Outcome { verdict, reason, backlog: arrival.backlog, timed, account: number }
 }
 
-/// No signal is given by a plan that changed while it was read.
-#[inline(always)]
-fn unless_torn((verdict, reason): (Verdict, Reason), is_intact: impl Fn() -> bool) -> (Verdict, Reason) {
-    if verdict != Verdict::Pass && !is_intact() { (Verdict::Pass, Reason::NoPlan) } else { (verdict, reason) }
-}
-
 /// What isolation decides without the law.
 #[inline(always)]
 fn by_standing(standing: Standing, packet: Summary) -> Option<(Verdict, Reason)> {
@@ -279,17 +268,18 @@ fn by_standing(standing: Standing, packet: Summary) -> Option<(Verdict, Reason)>
     }
 }
 
-/// The first of these that holds decides.
+/// The first of these that holds decides. `is_intact` is false if the plan has changed while it was read.
 #[inline(always)]
 fn judge(
     plant: Plant<'_>,
-    Arrival { packet, now, backlog }: Arrival,
+    arrival: Arrival,
     standing: Standing,
-    random: &impl Fn() -> u32,
+    is_intact: impl Fn() -> bool,
+    steps: &impl Steps,
 ) -> (Verdict, Reason) {
-    let plan = plant.plan;
+    let (plan, Arrival { packet, backlog, .. }) = (plant.plan, arrival);
     if let Some(decided) = by_standing(standing, packet) {
-        return decided;
+        return unless_torn(decided, is_intact);
     }
     if !packet.is_ip() {
         return (Verdict::Pass, Reason::Control);
@@ -298,40 +288,10 @@ fn judge(
     if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
         return (Verdict::Pass, Reason::Small);
     }
-    if is_overloaded(plan, backlog, random) {
-        return (Verdict::Drop, Reason::Overload);
-    }
-    // With the queue about to run dry, a signal can only cost throughput.
-    let watched = plant.watched(backlog, now);
-    if watched < plan.floor {
+    if backlog < plan.floor && backlog < plan.ceiling.start && !plan.has_virtual_queue() {
         return (Verdict::Pass, Reason::QueueShort);
     }
-    let p = plan.curve.at(watched);
-    if p == Probability::ZERO || !plant.signals.is_due(&plan.spacing, p, packet.segments, now, random) {
-        return (Verdict::Pass, Reason::Law);
-    }
-    signal(plan, packet, p, random)
-}
-
-/// Floods ignore marks, and marks cannot push TCP below about two packets a round trip.
-#[inline(always)]
-fn is_overloaded(plan: &Plan, backlog: Ticks, random: &impl Fn() -> u32) -> bool {
-    backlog >= plan.ceiling.start && (backlog >= plan.ceiling.end || plan.ceiling.at(backlog).hits(random()))
-}
-
-#[inline(always)]
-fn signal(plan: &Plan, packet: Summary, p: Probability, random: &impl Fn() -> u32) -> (Verdict, Reason) {
-    if plan.flags.has(Flags::NEVER_MARK) {
-        (Verdict::Drop, Reason::Law)
-    } else if packet.is_ecn_capable() {
-        (Verdict::Mark, Reason::Law)
-    } else if p <= plan.max_drop || (u64::from(random()) * u64::from(p.0)) >> 32 < u64::from(plan.max_drop.0)
-    {
-        (Verdict::Drop, Reason::NotEct)
-    } else {
-        // Retransmissions are not ECN-capable: at a p that suits marks, none would get through.
-        (Verdict::Pass, Reason::Law)
-    }
+    steps.ask_law(plant.host, arrival)
 }
 
 impl Outcome {
@@ -351,7 +311,7 @@ impl Outcome {
         let (plan, host) =
             (shared.plans.current().0, Terms(shared.flows.at(self.account).terms.get()).host());
         if plan.flags.has(Flags::QUEUES) && host != QueueNumber::NONE {
-            Plant::of_host(shared.hosts.get(host), shared.hosts.get(host).plans.current().0)
+            Plant::of_host(shared, host, shared.hosts.get(host).plans.current().0)
         } else {
             Plant::of_link(shared, plan)
         }

@@ -79,7 +79,7 @@ impl Echoes {
             return;
         }
         let flags = Flags::zeroed().with(Flags::NO_LINK_HEADER, self.lacks_link_header.get() != 0);
-        let mut headers = Headers::of_flow(frame, flags).blurred(zero);
+        let mut headers = Headers::parse(frame, flags).blurred(zero).within_tunnel(frame).blurred(zero);
         let (tokens, is_tcp) = (tokens(frame, &headers, is_leaving), headers.protocol == u32::from(TCP));
         let is_syn = headers.tcp_flags & u32::from(TCP_SYN) != 0;
         let payload = frame.bytes().saturating_sub(headers.payload_offset);

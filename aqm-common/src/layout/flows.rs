@@ -11,7 +11,7 @@ use crate::{
     summary::Summary,
     word::Word,
 };
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 
 /// A power of two, so that a mask shows the verifier that a number is in range.
 pub const FLOW_SLOTS: usize = 2048;
@@ -188,42 +188,39 @@ impl FlowTable {
         &self.0[usize::from(number.0) % FLOW_SLOTS]
     }
 
-    /// The slot of the packet's flow. If it has none, it is given one on `first_terms`, and `opened` is called.
     #[inline(always)]
-    pub(crate) fn find(
-        &self,
-        packet: Summary,
-        first_terms: Terms,
-        now: Ticks,
-        backlog: Ticks,
-        opened: impl FnOnce(),
-    ) -> SlotNumber {
-        let (flow, first) = (u64::from(packet.flow()), u32::from(SlotNumber::of(packet).0) & !(WAYS - 1));
-        if let Some(number) = self.search(first, |slot| slot.owner.get() == flow) {
-            return number;
-        }
+    pub(crate) fn find(&self, packet: Summary) -> Option<SlotNumber> {
+        self.search(packet, |slot| slot.owner.get() == u64::from(packet.flow()))
+    }
+
+    /// Gives the packet's flow a slot on `first_terms`.
+    #[inline(always)]
+    pub(crate) fn open(&self, packet: Summary, first_terms: Terms, now: Ticks, backlog: Ticks) -> SlotNumber {
         // The last owner's packets must have left, or its next could overtake them.
         let before = now.0.wrapping_sub(4 * backlog.0);
-        let free = self.search(first, |slot| slot.owner.get() == 0);
-        let Some(number) = free.or_else(|| self.search(first, |slot| slot.may_be_taken(before))) else {
+        let free = self.search(packet, |slot| slot.owner.get() == 0);
+        let Some(number) = free.or_else(|| self.search(packet, |slot| slot.may_be_taken(before))) else {
             return SlotNumber::NONE;
         };
-        self.at(number).owner.set(flow);
-        self.at(number).reset(first_terms, now);
-        opened();
+        // Hidden from the compiler, which would drop a mask that the verifier needs.
+        let slot = self.at(core::hint::black_box(number));
+        slot.owner.set(packet.flow().into());
+        slot.reset(first_terms, now);
         number
     }
 
     #[inline(always)]
-    fn search(&self, first: u32, fits: impl Fn(&FlowSlot) -> bool) -> Option<SlotNumber> {
-        (0..WAYS).map(|way| SlotNumber((first + way) as u16)).find(|number| fits(self.at(*number)))
+    fn search(&self, packet: Summary, fits: impl Fn(&FlowSlot) -> bool) -> Option<SlotNumber> {
+        let first = usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS & !(WAYS as usize - 1);
+        let way = self.0[first..first + WAYS as usize].iter().position(fits)?;
+        Some(SlotNumber((first + way) as u16))
     }
 }
 
 /// A slot's place in the table. BPF's verifier checks code once for each pointer that can reach
 /// it, but only once for all numbers.
 #[repr(transparent)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct SlotNumber(pub(crate) u16);
 
 impl SlotNumber {

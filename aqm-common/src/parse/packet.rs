@@ -137,9 +137,13 @@ impl Headers {
     /// Like `parse`, but with the flow inside a tunnel.
     #[inline(always)]
     pub fn of_flow(frame: &(impl Frame + ?Sized), flags: Flags) -> Self {
-        let outer = Self::parse(frame, flags);
-        let Self { version, network_offset, ecn, .. } = outer;
-        outer.inner(frame).map_or(outer, |inner| Self { version, network_offset, ecn, ..inner })
+        Self::parse(frame, flags).within_tunnel(frame)
+    }
+
+    #[inline(always)]
+    pub(crate) fn within_tunnel(self, frame: &(impl Frame + ?Sized)) -> Self {
+        let Self { version, network_offset, ecn, .. } = self;
+        self.inner(frame).map_or(self, |inner| Self { version, network_offset, ecn, ..inner })
     }
 
     /// IP in IP, 6in4, DS-Lite and GRE.

@@ -7,11 +7,13 @@ use crate::{
     parse::segments,
     plan::Plan,
 };
+use bytemuck::{Pod, Zeroable};
 
 /// Frames up to this size are taken for ACKs, DNS, voice and the like.
 pub const SMALL_FRAME: u32 = 160;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Summary {
     /// The flow's hash, with the flags below in its low bits.
     flow_and_flags: u32,

@@ -1,0 +1,137 @@
+//! Whether the law signals a packet that is exposed to it.
+
+use super::{Arrival, Reason, Verdict};
+use crate::{
+    fixed::{Probability, Ticks},
+    maps::Shared,
+    plan::{Flags, Plan, QueueNumber},
+    queue::QueueModel,
+    spacing::SignalMemory,
+    summary::Summary,
+};
+
+/// A queue under the law: the link as a whole, or a host's own.
+#[derive(Clone, Copy)]
+pub(super) struct Plant<'a> {
+    /// `NONE` for the link.
+    pub host: QueueNumber,
+    pub plan: &'a Plan,
+    queue: &'a QueueModel,
+    virtual_queue: &'a QueueModel,
+    signals: &'a SignalMemory,
+}
+
+impl<'a> Plant<'a> {
+    #[inline(always)]
+    pub fn of_link(shared: &'a Shared, plan: &'a Plan) -> Self {
+        Self {
+            host: QueueNumber::NONE,
+            plan,
+            queue: &shared.queue,
+            virtual_queue: &shared.virtual_queue,
+            signals: &shared.signals,
+        }
+    }
+
+    #[inline(always)]
+    pub fn of_host(shared: &'a Shared, number: QueueNumber, plan: &'a Plan) -> Self {
+        let host = shared.hosts.get(number);
+        Self {
+            host: number,
+            plan,
+            queue: &host.queue,
+            virtual_queue: &host.virtual_queue,
+            signals: &host.signals,
+        }
+    }
+
+    /// Adds a packet to the models of the queue.
+    #[inline(always)]
+    pub fn admit(self, Arrival { packet, now, .. }: Arrival, verdict: Verdict, reason: Reason) {
+        // Drops of a flood are never counted, or they would leave nothing for anybody else.
+        if verdict != Verdict::Drop || (reason == Reason::NotEct && self.plan.flags.has(Flags::COUNT_DROPS)) {
+            self.queue.admit(now, self.plan.byte_time.of(packet.bytes));
+        }
+        if verdict == Verdict::Pass && self.plan.has_virtual_queue() {
+            self.virtual_queue.admit(now, self.plan.virtual_byte_time.of(packet.bytes));
+        }
+    }
+
+    /// The backlog at which the law's curve is read.
+    #[inline(always)]
+    pub fn watched(self, backlog: Ticks, now: Ticks) -> Ticks {
+        if self.plan.has_virtual_queue() { self.virtual_queue.backlog(now) } else { backlog }
+    }
+}
+
+/// Asks the law of a host's queue, or for `NONE` that of the link.
+#[inline(always)]
+pub fn ask(
+    shared: &Shared,
+    host: QueueNumber,
+    arrival: Arrival,
+    random: &impl Fn() -> u32,
+) -> (Verdict, Reason) {
+    if host == QueueNumber::NONE {
+        let (plan, generation) = shared.plans.current();
+        let decided = apply(Plant::of_link(shared, plan), arrival, random);
+        unless_torn(decided, || arrival.now < plan.expires && shared.plans.is_intact(generation))
+    } else {
+        let plans = &shared.hosts.get(host).plans;
+        let (plan, generation) = plans.current();
+        let decided = apply(Plant::of_host(shared, host, plan), arrival, random);
+        unless_torn(decided, || arrival.now < plan.expires && plans.is_intact(generation))
+    }
+}
+
+/// No signal is given by a plan that changed while it was read.
+#[inline(always)]
+pub(super) fn unless_torn(
+    (verdict, reason): (Verdict, Reason),
+    is_intact: impl Fn() -> bool,
+) -> (Verdict, Reason) {
+    if verdict != Verdict::Pass && !is_intact() { (Verdict::Pass, Reason::NoPlan) } else { (verdict, reason) }
+}
+
+#[inline(always)]
+fn apply(
+    plant: Plant<'_>,
+    Arrival { packet, now, backlog }: Arrival,
+    random: &impl Fn() -> u32,
+) -> (Verdict, Reason) {
+    let plan = plant.plan;
+    if is_overloaded(plan, backlog, random) {
+        return (Verdict::Drop, Reason::Overload);
+    }
+    // With the queue about to run dry, a signal can only cost throughput.
+    let watched = plant.watched(backlog, now);
+    if watched < plan.floor {
+        return (Verdict::Pass, Reason::QueueShort);
+    }
+    let p = plan.curve.at(watched);
+    if p == Probability::ZERO || !plant.signals.is_due(&plan.spacing, p, packet.segments, now, random) {
+        return (Verdict::Pass, Reason::Law);
+    }
+    signal(plan, packet, p, random)
+}
+
+/// Floods ignore marks, and marks cannot push TCP below about two packets a round trip.
+#[inline(always)]
+fn is_overloaded(plan: &Plan, backlog: Ticks, random: &impl Fn() -> u32) -> bool {
+    backlog >= plan.ceiling.start && (backlog >= plan.ceiling.end || plan.ceiling.at(backlog).hits(random()))
+}
+
+#[inline(always)]
+fn signal(plan: &Plan, packet: Summary, p: Probability, random: &impl Fn() -> u32) -> (Verdict, Reason) {
+    if plan.flags.has(Flags::NEVER_MARK) {
+        (Verdict::Drop, Reason::Law)
+    } else if packet.is_ecn_capable() {
+        (Verdict::Mark, Reason::Law)
+    } else if p <= plan.max_drop || (u64::from(random()) * u64::from(p.0)) >> 32 < u64::from(plan.max_drop.0)
+    {
+        (Verdict::Drop, Reason::NotEct)
+    } else {
+        // Retransmissions are not ECN-capable: at a p that suits marks, none would get through.
+        (Verdict::Pass, Reason::Law)
+    }
+}
