@@ -27,6 +27,9 @@ const CREEP: f64 = 2e-4;
 const PERIODS: [f64; 5] = [1e-3, 1e-6, 4e-3, 1e-2, 0.1];
 /// Less than this is noise.
 const FALL: f64 = 1e-4;
+/// Pings that are this far apart are as good as traffic, and those that are that far apart are of no use.
+const DENSE_PINGS: f64 = 0.1;
+const RAREST_PINGS: f64 = 2.5;
 const LONGEST_TRIP: f64 = 4.0;
 const FORGOTTEN: f64 = 30.0;
 const MOST_REMEMBERED: usize = 2048;
@@ -52,6 +55,8 @@ pub struct Reading {
     pub delay: Seconds,
     /// Without any queue.
     pub rtt: Seconds,
+    /// What makes readings later than that: a queue in the other direction, and the time between pings.
+    pub lateness: Seconds,
     /// When the latest trip of any peer ended.
     pub heard: f64,
     /// The trips so far.
@@ -110,6 +115,8 @@ struct Peer {
     /// The newest first.
     readings: VecDeque<Reading>,
     distrusted_until: f64,
+    /// Zero for traffic, which falls silent for other reasons.
+    between_pings: f64,
 }
 
 fn shortest(readings: impl Iterator<Item = Reading>) -> Option<Reading> {
@@ -118,7 +125,12 @@ fn shortest(readings: impl Iterator<Item = Reading>) -> Option<Reading> {
 
 impl Peer {
     fn least(&self, now: f64) -> Option<Reading> {
-        shortest(self.readings.iter().copied().filter(|reading| now - reading.heard < STALE))
+        let newest = self.readings.front()?;
+        let since = now.min(newest.heard.max(now - 2.0 * self.between_pings)) - STALE;
+        let fresh = || self.readings.iter().copied().filter(|reading| reading.heard > since);
+        // A sender's own pauses pass for delay on the way to it, so of that too the least counts.
+        let other = fresh().map(|reading| reading.lateness.0).fold(f64::MAX, f64::min);
+        shortest(fresh()).map(|least| Reading { lateness: Seconds(other + self.between_pings), ..least })
     }
 }
 
@@ -162,13 +174,18 @@ impl DelayMeter {
             least_rtt: rtt,
             readings: VecDeque::new(),
             distrusted_until: 0.0,
+            between_pings: 0.0,
         };
         let peer = self.peers.entry(key).or_insert_with(fresh);
-        let creep = CREEP * (trip.arrived - std::mem::replace(&mut peer.last_seen, trip.arrived));
+        let gap = trip.arrived - std::mem::replace(&mut peer.last_seen, trip.arrived);
+        // After a longer gap, pings have paused with the load.
+        if trip.is_ping && gap < RAREST_PINGS {
+            peer.between_pings = (gap - DENSE_PINGS).max(0.0);
+        }
         if rtt < peer.least_rtt - FALL {
             self.base_fell = trip.arrived;
         }
-        peer.least_rtt = (peer.least_rtt + creep).min(rtt);
+        peer.least_rtt = (peer.least_rtt + CREEP * gap).min(rtt);
         let (excess, base) = (rtt - peer.least_rtt, peer.least_rtt);
         let split = self.split(trip, excess);
         let delay = split.map_or(excess, |(ours, other)| ours.max(excess - other));
@@ -177,12 +194,14 @@ impl DelayMeter {
             return;
         };
         (self.heard, self.count) = (trip.arrived, self.count + 1);
+        let other = (excess - delay).max(0.0);
         let at = if self.is_download { trip.arrived - delay - base } else { trip.left };
         let (delay, rtt, is_ping) = (Seconds(delay), Seconds(base), trip.is_ping);
         peer.readings.push_front(Reading {
             at,
             delay,
             rtt,
+            lateness: Seconds(other),
             heard: self.heard,
             count: self.count,
             base_fell: self.base_fell,
@@ -252,6 +271,7 @@ impl DelayMeter {
         let newest = voters.iter().map(|(peer, _)| peer.last_seen).fold(0.0, f64::max);
         let recent = voters.into_iter().filter(|(peer, _)| newest - peer.last_seen < STALE / 4.0);
         self.latest = shortest(recent.map(|(_, least)| least)).map(|least| Reading {
+            at: least.at - if self.is_download && !least.is_ping { least.lateness.0 } else { 0.0 },
             heard: self.heard,
             count: self.count,
             base_fell: self.base_fell,

@@ -29,6 +29,7 @@ const EMPTY: f64 = 0.55;
 /// τ is this share of the loop's lag: the round trip, and what the readings and our steps add.
 const TAU: f64 = 0.5;
 const OWN_LAG: f64 = 0.04;
+const LATENESS_MEMORY: Seconds = Seconds(0.2);
 const DEEPEST_CUT: f64 = 0.2;
 const STALLED: f64 = 0.1;
 /// k, in a second. A delay of `ALARM` targets too much counts as full motion.
@@ -94,6 +95,7 @@ pub struct Follower {
     data: Average,
     strays_by: Average,
     noise: Noise,
+    lateness: Average,
     /// Room for the swings of a delay that has proved not to be ours.
     foreign: f64,
     standing: Option<Standing>,
@@ -142,6 +144,7 @@ impl Follower {
             // Any line may move until it has been seen to stand still.
             strays_by: Average::starting_at(MOVING),
             noise: Noise::default(),
+            lateness: Average::default(),
             foreign: 0.0,
             standing: None,
             empty_for: 0.0,
@@ -215,8 +218,12 @@ impl Follower {
 
     fn control(&mut self, now: f64, elapsed: Seconds, is_waiting: bool, estimate: Estimate) {
         let (delay, delivered, motion) = (estimate.delay(), estimate.delivered, self.motion());
-        let (usual, lag) =
+        let (usual, least_lag) =
             (self.bounds.clamp(self.usual.unwrap_or(delivered)), estimate.reading.rtt.0 + OWN_LAG);
+        // With late readings the whole law runs that much slower, so it is as stable as with prompt ones.
+        self.lateness.update(estimate.reading.lateness.0, elapsed, LATENESS_MEMORY);
+        let slowness = 1.0 + self.lateness.get() / least_lag;
+        let (lag, step) = (slowness * least_lag, elapsed.0 / slowness);
         self.noise.update(estimate.reading.delay, elapsed);
         self.foreign *= (-elapsed.0 / FOREIGN_MEMORY).exp();
         let target = TARGET
@@ -229,22 +236,21 @@ impl Follower {
         let standing = self.standing.unwrap_or(Standing {
             since: now,
             longest: 0.0,
-            patience: FOREIGN * (1.0 + motion),
+            patience: FOREIGN * (1.0 + motion) + 4.0 * self.lateness.get(),
             usual_before: self.usual,
         });
         self.standing = has_queue.then_some(Standing { longest: standing.longest.max(delay), ..standing });
         if has_queue {
             let alarm = ((delay - target) / (ALARM * target)).clamp(motion, 1.0);
             let plausible = Rate(self.capacity.0.min(2.0 * delivered.0.max(usual.0)));
-            self.capacity =
-                approach(plausible, delivered, (GAIN + GAIN_IN_MOTION * alarm * alarm) * elapsed.0);
+            self.capacity = approach(plausible, delivered, (GAIN + GAIN_IN_MOTION * alarm * alarm) * step);
             self.empty_for = 0.0;
         } else if is_waiting {
-            self.empty_for += elapsed.0;
+            self.empty_for += step;
             let growth = ((GROWTH + GROWTH_IN_MOTION * motion) * (self.empty_for / DOUBLING).exp2())
                 .min(FASTEST_GROWTH);
             let unit = self.capacity.0 + PULL * (usual.0 - self.capacity.0).max(0.0);
-            self.capacity.0 += growth * unit * elapsed.0 * USUAL_LAG / lag;
+            self.capacity.0 += growth * unit * step * USUAL_LAG / least_lag;
         } else {
             self.relax(elapsed);
         }
@@ -255,7 +261,7 @@ impl Follower {
             self.dip_ends = now + lag;
         }
         let overdue = self.standing.map_or(0.0, |standing| (now - standing.since - PATIENCE).max(0.0));
-        let aim = if now < self.dip_ends { DIP } else { target } - DRAIN * overdue;
+        let aim = if now < self.dip_ends { slowness * DIP } else { target } - DRAIN * overdue;
         let factor = 1.0 + (aim - estimate.wait(self.capacity)) / (TAU * lag);
         self.rate = Rate(self.capacity.0 * factor.max(DEEPEST_CUT));
         self.learn(elapsed, usual, delivered, has_queue, is_waiting);

@@ -17,6 +17,8 @@ struct Model {
     peers: &'static [Peer],
     /// Peers without a clock answer pings.
     pings: bool,
+    /// Only one step in this many gets an answer.
+    rarity: u32,
     start: Option<Rate>,
 }
 
@@ -26,6 +28,7 @@ const STEADY: Model = Model {
     other_queue: |_| 0.0,
     peers: &[HONEST],
     pings: false,
+    rarity: 1,
     start: None,
 };
 
@@ -40,6 +43,7 @@ impl Model {
             let (capacity, sent) = ((self.capacity)(time), follower.rate.0.min((self.demand)(time)));
             // A timestamp comes back for every other packet or so.
             let echoes = (sent.min(capacity) / 100.0 / 36_000.0).ceil() as usize;
+            let echoes = if self.rarity == 1 { echoes } else { usize::from(step % self.rarity == 5) };
             for (peer, behaviour) in (0..).zip(self.peers).flat_map(|peer| std::iter::repeat_n(peer, echoes))
             {
                 let turned = time + 0.015 + queue / capacity;
@@ -192,6 +196,14 @@ fn a_queue_in_the_other_direction_is_learnt_even_without_the_peers_clock() {
     let samples = Model { other_queue, peers: &[|_| (0.0, None)], ..STEADY }.run(40);
     let used = crate::estimate::mean(samples[1300..].iter().map(|sample| (sample.1 / 20e6).min(1.0)));
     assert!(used > Some(0.6), "{used:?}");
+}
+
+#[test]
+fn one_answer_a_second_is_enough_on_a_steady_line() {
+    for rarity in [30, 100, 200] {
+        Model { peers: &[|_| (0.0, None)], pings: true, rarity, demand: |_| 28e6, ..STEADY }
+            .assert_found_but_for(12, 0.01);
+    }
 }
 
 #[test]
