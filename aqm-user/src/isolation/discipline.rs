@@ -1,7 +1,10 @@
 //! How a heavy flow is held to its share: by its price, then by more signals, and at last by policing.
 
 use super::{LawState, flow::Flow};
-use crate::units::{Rate, Seconds};
+use crate::{
+    estimate::mean,
+    units::{Rate, Seconds},
+};
 use aqm_common::plan::Class;
 
 /// A heavy flow is charged as if its share were this much smaller. TCP saws around its share, and
@@ -103,14 +106,20 @@ pub fn discipline(flows: &mut [&mut Flow], level: Rate, elapsed: Seconds, law: &
     let step = elapsed.0 / FAVOUR_MEMORY.0.max(15.0 * law.rtt.0);
     for flow in flows.iter_mut().filter(|flow| flow.is_heavy()) {
         flow.escalate(elapsed, law);
-        let (aim, (least, most)) = if flow.class == Class::Policed {
-            (1.0, POLICED_FAVOUR)
-        } else {
-            (aim(law.window_at(flow.share)), FAVOUR)
-        };
         let is_held = !flow.is_large(level) || flow.recent.0 > HELD * flow.allowance.0;
         let error = (usual - flow.passed.0 / flow.share.0).clamp(-0.5, if is_held { 0.5 } else { 0.0 });
-        flow.record.favour = (flow.record.favour + step * error).clamp(least, most);
+        flow.record.favour += step * error;
+    }
+    // If all were in favour, none would be exposed to the law.
+    let answering = flows.iter().filter(|flow| flow.is_heavy() && !flow.is_policed());
+    let common = mean(answering.map(|flow| flow.record.favour)).unwrap_or(0.0).max(0.0);
+    for flow in flows.iter_mut().filter(|flow| flow.is_heavy()) {
+        let (aim, (least, most), common) = if flow.is_policed() {
+            (1.0, POLICED_FAVOUR, 0.0)
+        } else {
+            (aim(law.window_at(flow.share)), FAVOUR, common)
+        };
+        flow.record.favour = (flow.record.favour - common).clamp(least, most);
         flow.allowance = Rate(flow.share.0 * aim * flow.record.favour.exp());
     }
 }
