@@ -76,23 +76,29 @@ pub struct Stats {
     pub drops: u32,
 }
 
+impl Stats {
+    fn parse(list: &[u8]) -> Self {
+        let [bytes_first, bytes_second, sent_packets]: [u32; 3] =
+            attribute_as(list, TCA_STATS_BASIC).unwrap_or_default();
+        let [backlog_packets, backlog_bytes, drops]: [u32; 3] =
+            attribute_as(list, TCA_STATS_QUEUE).unwrap_or_default();
+        let sent_bytes: u64 = bytemuck::cast([bytes_first, bytes_second]);
+        Self { sent_bytes, sent_packets, backlog_bytes, backlog_packets, drops }
+    }
+}
+
 impl Node {
     /// Reads only what we use: this runs every period, and a full parse fails on kinds it half knows.
     fn parse(body: &[u8]) -> io::Result<Self> {
         let header = TcHeader::parse(body).map_err(io::Error::other)?;
         let part = |kind: u16| attribute(&body[HEADER_BYTES..], kind).unwrap_or_default();
-        let [bytes_first, bytes_second, sent_packets]: [u32; 3] =
-            attribute_as(part(libc::TCA_STATS2), TCA_STATS_BASIC).unwrap_or_default();
-        let [backlog_packets, backlog_bytes, drops]: [u32; 3] =
-            attribute_as(part(libc::TCA_STATS2), TCA_STATS_QUEUE).unwrap_or_default();
-        let sent_bytes: u64 = bytemuck::cast([bytes_first, bytes_second]);
         Ok(Self {
             kind: attribute_text(&body[HEADER_BYTES..], libc::TCA_KIND),
             handle: Handle(header.handle.into()),
             parent: Handle(header.parent.into()),
             options: part(libc::TCA_OPTIONS).into(),
             is_in_hardware: part(TCA_HW_OFFLOAD) == [1],
-            stats: Stats { sent_bytes, sent_packets, backlog_bytes, backlog_packets, drops },
+            stats: Stats::parse(part(libc::TCA_STATS2)),
         })
     }
 
@@ -133,6 +139,23 @@ pub fn class(netlink: &mut Netlink, index: u32, handle: Handle) -> io::Result<Op
 pub fn classes(netlink: &mut Netlink, index: u32) -> io::Result<Vec<Node>> {
     let request = RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, Handle::NONE));
     netlink.dump(&request)?.iter().map(|body| Node::parse(body)).collect()
+}
+
+/// Only the counts of the classes under `parent`, which takes far less time.
+pub(crate) fn stats_under(
+    netlink: &mut Netlink,
+    index: u32,
+    parent: Handle,
+) -> io::Result<Vec<(Handle, Stats)>> {
+    let request = RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, Handle::NONE));
+    let read = |body: &Vec<u8>| {
+        let header = TcHeader::parse(body).ok().filter(|header| u32::from(header.parent) == parent.0)?;
+        Some((
+            Handle(header.handle.into()),
+            Stats::parse(attribute(&body[HEADER_BYTES..], libc::TCA_STATS2)?),
+        ))
+    };
+    Ok(netlink.dump(&request)?.iter().filter_map(read).collect())
 }
 
 pub fn has_filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Result<bool> {

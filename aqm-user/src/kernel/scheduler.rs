@@ -169,8 +169,8 @@ impl Scheduler {
     }
 
     pub fn sample(&self, netlink: &mut Netlink, link: &Link) -> io::Result<BTreeMap<QueueNumber, Stats>> {
-        let ours = qdisc::classes(netlink, link.index)?.into_iter().filter(|class| class.parent == TRUNK);
-        Ok(ours.map(|class| (QueueNumber(class.handle.0 & 0xffff), class.stats)).collect())
+        let ours = qdisc::stats_under(netlink, link.index, TRUNK)?.into_iter();
+        Ok(ours.map(|(handle, stats)| (QueueNumber(handle.0 & 0xffff), stats)).collect())
     }
 
     /// A request that leaves all shaping to the token bucket, and does nothing where there is no tree.

@@ -17,7 +17,8 @@ use std::collections::{BTreeMap, btree_map::Entry};
 /// A law ends after this long without a packet in its queue.
 const IDLE: Seconds = Seconds(3.0);
 /// Many hosts have little each, so their laws are stepped less often and cost no more than a few's.
-const PAUSE_PER_HOST: Seconds = Seconds(0.000_4);
+const PAUSE_PER_HOST: Seconds = Seconds(0.002);
+const LONGEST_PAUSE: Seconds = Seconds(0.1);
 /// A queue stands if packets wait at this share of the samples.
 const STANDS: f64 = 0.6;
 const MEMORY: Seconds = Seconds(0.3);
@@ -72,7 +73,7 @@ impl HostLaws {
             self.laws.retain(|number, _| hosts.all.contains_key(number));
         }
         self.since_tick.0 += link.elapsed.0;
-        if self.since_tick.0 < PAUSE_PER_HOST.0 * self.laws.len() as f64 {
+        if self.since_tick.0 < (PAUSE_PER_HOST.0 * self.laws.len() as f64).min(LONGEST_PAUSE.0) {
             return Ok(());
         }
         let elapsed = std::mem::take(&mut self.since_tick);
