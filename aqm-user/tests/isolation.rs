@@ -54,6 +54,7 @@ fn isolating_plan() -> Plan {
         first_terms: Terms::new(Class::New, Rate(1e6).byte_time(), true),
         young_bytes: 10_000,
         young_burst: millis(1000.0),
+        burst: millis(150.0),
         exposing_debt: millis(10.0),
         credit: millis(50.0),
         long: millis(15.0),

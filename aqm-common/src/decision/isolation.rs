@@ -28,8 +28,6 @@ use crate::{
 
 /// Each kind of newcomers has one part in this many of the link.
 pub const BUDGET_PARTS: u64 = 64;
-/// A flow that goes first may be this far ahead of its allowance, as it is after a key frame.
-const BURST: u64 = Ticks::PER_SECOND * 15 / 100;
 
 /// What isolation makes of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,11 +62,11 @@ pub(crate) fn sort(
     terms: Terms,
     host: &Host,
     plan: &Plan,
-    young_bytes: u64,
+    of_link: &Isolation,
     arrival: Arrival,
 ) -> (Standing, QueueNumber) {
     let Arrival { packet, now, backlog } = arrival;
-    if terms.is(Class::New) && is_young(flow, host, young_bytes, arrival) {
+    if terms.is(Class::New) && is_young(flow, host, of_link.young_bytes, arrival) {
         flow.paid_until.set(now.0);
         return (Standing::Young, QueueNumber::QUICK);
     }
@@ -94,7 +92,7 @@ pub(crate) fn sort(
             (price, limit) = (2 * price, limit + price);
         }
         Standing::BelowShare
-    } else if debt < BURST + 2 * price {
+    } else if debt < of_link.burst.0 + 2 * price {
         flow.paid_until.set(now.0 + debt + price);
         // TCP is never reordered, which a promotion to the first queue could do.
         let is_first = terms.is(Class::Realtime) && !packet.is_tcp();

@@ -153,7 +153,7 @@ fn with_aimed_signals(
     } else if terms.host() == QueueNumber::NONE {
         isolation::welcome(shared, link.plan, arrival).0
     } else {
-        isolation::sort(flow, terms, shared.hosts.get(terms.host()), link.plan, rules.young_bytes, arrival).0
+        isolation::sort(flow, terms, shared.hosts.get(terms.host()), link.plan, rules, arrival).0
     };
     conclude(shared, number, link.plan, arrival, judge(link, arrival, standing, is_intact, steps))
 }
@@ -185,8 +185,7 @@ fn in_real_queues(
     let (plan, generation) = host.plans.current();
     let (plant, arrival) =
         (Plant::of_host(shared, terms.host(), plan), Arrival { backlog: host.queue.backlog(now), ..at_link });
-    let (standing, wanted) =
-        isolation::sort(flow, terms, host, plan, link.plan.isolation.young_bytes, arrival);
+    let (standing, wanted) = isolation::sort(flow, terms, host, plan, &link.plan.isolation, arrival);
     let queue = isolation::in_order(shared, flow, wanted);
     frame.set_queue(queue.0);
     if queue < QueueNumber::SHARED {

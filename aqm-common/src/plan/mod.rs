@@ -64,6 +64,8 @@ pub struct Isolation {
     /// From a `long` backlog on, policed flows get half. From a `deep` one on, no heavy flow is spared.
     pub long: Ticks,
     pub deep: Ticks,
+    /// A flow that goes first may be this far ahead of its allowance.
+    pub burst: Ticks,
     /// Up to this backlog, newcomers beyond their budget get the benefit of the doubt.
     pub doubt: Ticks,
 }

@@ -178,7 +178,7 @@ impl Host {
             .max((REALTIME_OF_LINK * capacity.0).min(self.realtime.0 + *spare));
         let room = Rate(room.min(REALTIME * self.cap.unwrap_or(Rate::MAX).0));
         *spare += self.realtime.0;
-        self.realtime = realtime::admit(flows, room, capacity);
+        self.realtime = realtime::admit(flows, room, capacity, course.stall.0 > 0.0);
         *spare -= self.realtime.0;
 
         flows.sort_unstable_by_key(|flow| flow.goes_first());

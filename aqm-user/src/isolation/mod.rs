@@ -61,9 +61,10 @@ const LEAST_CREDIT: Seconds = Seconds(0.04);
 const CROWDED: f64 = 0.3;
 /// In set points; see `Isolation`.
 const LONG: f64 = 3.0;
-const DEEP: f64 = 6.0;
-const DEEP_IN_MOTION: f64 = 1.5;
-const LONG_RESERVE: Seconds = Seconds(0.1);
+/// With this margin for bursts. Signals must reach some flow before the queue counts as overloaded.
+const DEEP: (f64, Seconds) = (1.5, Seconds(0.022));
+/// A flow that goes first may be this far ahead of its allowance, as it is after a key frame.
+const BURST: Seconds = Seconds(0.15);
 /// About forty a second.
 const BUSY_ACKS: Rate = Rate(20e3);
 /// Finding a host can take a system call.
@@ -110,14 +111,6 @@ impl LawState {
         rate.0 / self.capacity.0 * self.rtt.0 / self.packet_time.0
     }
 
-    /// The marks where the set point holds a reserve. That makes it long already, so the more of it is reserve, the
-    /// sooner any flow may be signalled.
-    pub fn marks_with(&self, reserve: Seconds) -> Isolation {
-        let share = (2.0 * reserve.0 / self.set_point.0.max(LONG_RESERVE.0)).min(1.0);
-        let deep = Seconds((DEEP + share * (DEEP_IN_MOTION - DEEP)) * self.set_point.0);
-        Isolation { deep: deep.ticks(), ..self.marks() }
-    }
-
     /// The marks for the flows in this queue.
     pub fn marks(&self) -> Isolation {
         let (rtt, set_point) = (self.rtt.0, self.set_point.0);
@@ -128,7 +121,7 @@ impl LawState {
             rest: Seconds(rtt - set_point).ticks(),
             credit: Seconds(exposing + rtt.max(LEAST_CREDIT.0)).ticks(),
             long: Seconds(LONG * set_point).ticks(),
-            deep: Seconds(DEEP * set_point).ticks(),
+            deep: Seconds(DEEP.0 * set_point + DEEP.1.0).ticks(),
             ..Isolation::zeroed()
         }
     }
@@ -143,13 +136,19 @@ pub struct Site {
     pub faces_hosts: bool,
 }
 
-/// How a line whose rate moves stands to the rate that the hosts share. Both are 1 on any other.
+/// How a line whose rate moves stands to the rate that the hosts share.
 #[derive(Clone, Copy)]
 pub struct Course {
     /// What it carries just now. Flows are held to their part of that, or in a dip none would be above its share.
     pub present: f64,
     /// What it carries between dips. A call keeps its room through one.
     pub good: f64,
+    /// For how long it may hold packets back, and then deliver them all at once.
+    pub stall: Seconds,
+}
+
+impl Course {
+    pub const STEADY: Self = Self { present: 1.0, good: 1.0, stall: Seconds(0.0) };
 }
 
 /// The moment of a tick.
@@ -381,7 +380,7 @@ impl Isolator {
     }
 
     /// Isolation's part of the link's plan. While it is off, these only keep the accounts, for `flows`.
-    pub fn rules(&self, link: &LawState, floor: Ticks) -> Isolation {
+    pub fn rules(&self, link: &LawState, course: Course, floor: Ticks) -> Isolation {
         let first_terms = Terms::new(Class::New, ByteTime(0), true);
         if self.site.mode == Isolate::Off {
             return Isolation { first_terms, ..Isolation::zeroed() };
@@ -393,6 +392,7 @@ impl Isolator {
             young_bytes: YOUNG_BYTES,
             young_burst: Seconds(BUDGET_PARTS as f64 * burst).ticks(),
             doubt: if is_contended { floor } else { floor.max(NEWCOMERS_QUEUE.ticks()) },
+            burst: Seconds(BURST.0 + course.stall.0).ticks(),
             ..link.marks()
         }
     }

@@ -91,7 +91,7 @@ impl Flow {
 }
 
 /// Admits those of a host's flows that fit into `room`, and gives them their allowances. Returns their rate.
-pub fn admit(flows: &mut [&mut Flow], room: Rate, capacity: Rate) -> Rate {
+pub fn admit(flows: &mut [&mut Flow], room: Rate, capacity: Rate, may_stall: bool) -> Rate {
     // Those that are in come before those that want to be, so that made-up flows cannot push a call out.
     flows.sort_unstable_by_key(|flow| {
         (!flow.is_like_rtp(), flow.class != Class::Realtime, !flow.goes_first(), flow.offered.0 as u64)
@@ -100,7 +100,11 @@ pub fn admit(flows: &mut [&mut Flow], room: Rate, capacity: Rate) -> Rate {
     for flow in flows.iter_mut().filter(|flow| flow.is_candidate()) {
         let is_new = flow.age < Seconds(2.0 * WINDOW.0);
         let rate = flow.offered.0 / if is_new { HEADROOM } else { 1.0 };
-        if rate > left || (!is_new && !flow.is_known_stream() && rate > MOST_SHARE * capacity.0) {
+        // What a stalled line has held back comes at once. The packet path can tell that from too high a rate.
+        let is_catching_up = may_stall && flow.class == Class::Realtime && left > 0.0;
+        if (rate > left && !is_catching_up)
+            || (!is_new && !flow.is_known_stream() && rate > MOST_SHARE * capacity.0)
+        {
             if flow.goes_first() {
                 flow.bar();
             }
@@ -129,12 +133,12 @@ fn whatever_the_flows_their_allowances_fit_the_room_and_a_call_stays_in() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..500 {
         let mut call = Flow::steady(UDP, Rate(100e3), 200.0);
-        admit(&mut [&mut call], Rate(4e6), Rate(10e6));
+        admit(&mut [&mut call], Rate(4e6), Rate(10e6), false);
         let mut others: Vec<Flow> = (0..random.usize(..60))
             .map(|_| Flow::steady(UDP, Rate(random.f64().powi(3) * 6e6), 60.0 + random.f64() * 1400.0))
             .collect();
         let mut flows: Vec<&mut Flow> = others.iter_mut().chain([&mut call]).collect();
-        admit(&mut flows, Rate(4e6), Rate(10e6));
+        admit(&mut flows, Rate(4e6), Rate(10e6), random.bool());
         let allowed: f64 = flows.iter().filter(|flow| flow.goes_first()).map(|flow| flow.allowance.0).sum();
         assert!(allowed <= 4e6 + 1.0 && call.class == Class::Realtime && call.allowance >= call.offered);
     }

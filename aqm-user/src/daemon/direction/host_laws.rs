@@ -121,7 +121,7 @@ impl HostLaws {
             let (flows, rtt) = link.estimates.of_queue(*number);
             let measured = Measurement { path, elapsed, arrivals, backlog, overflowed, flows, rtt };
             let (plan, state) = (law.controller.tick(&measured), law.controller.state());
-            let plan = plan::for_host(plan, state.marks_with(link.leeway.reserve));
+            let plan = plan::for_host(plan, state.marks());
             // SAFETY: only this thread publishes the plans of this map.
             unsafe { own.plans.publish(&plan) };
         }

@@ -313,6 +313,7 @@ impl ControlLoop {
 
         let (link, queues, tuning) =
             (self.controller.state(), self.host_laws.states(), &self.controller.tuning);
+        let course = self.rate.course();
         let site = Site {
             mode: tuning.isolation(),
             is_download: self.assignment.is_download(),
@@ -326,7 +327,7 @@ impl ControlLoop {
                 now: clock,
                 elapsed,
                 line_rate: self.rate.nominal(interface).unwrap_or(link.capacity),
-                course: self.rate.course(),
+                course,
                 link: &link,
                 queues: &queues,
             },
@@ -358,8 +359,8 @@ impl ControlLoop {
         }
         self.controller.leeway = leeway;
         let counts_drops = site.is_download && path.queue_is_virtual && site.mode != Isolate::Off;
-        let accounting =
-            isolator.map(|isolator| Accounting { rules: isolator.rules(&link, law.floor), counts_drops });
+        let accounting = isolator
+            .map(|isolator| Accounting { rules: isolator.rules(&link, course, law.floor), counts_drops });
         self.program.publish(&plan::build(law, accounting, interface));
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;

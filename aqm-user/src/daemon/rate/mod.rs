@@ -82,7 +82,7 @@ impl RateControl {
     }
 
     pub fn course(&self) -> Course {
-        self.search.as_ref().map_or(Course { present: 1.0, good: 1.0 }, Search::course)
+        self.search.as_ref().map_or(Course::STEADY, Search::course)
     }
 
     /// Where `--probe auto` needs the far end of a flow, it takes one from `remote`.

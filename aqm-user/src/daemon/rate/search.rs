@@ -19,11 +19,8 @@ use std::{net::IpAddr, path::PathBuf};
 pub const STEP: Seconds = Seconds(0.02);
 const PRESENT: Seconds = Seconds(0.15);
 const BETWEEN_SAVES: Seconds = Seconds(60.0);
-/// On a moving line flows are charged as if their share were this much smaller, or signals would wait for a debt
-/// that each rise of the capacity pays off.
-const WARY: f64 = 0.4;
-/// After a stall, all that a call has sent meanwhile comes down at once. So it gets this many times its room more.
-const CATCHING_UP: f64 = 3.0;
+/// After a stall of up to this long, all that a call has sent meanwhile comes down at once.
+const LONGEST_STALL: Seconds = Seconds(1.5);
 /// The share of the good capacity that the next start begins with.
 const SAFE: f64 = 0.955;
 
@@ -36,7 +33,7 @@ pub struct Search {
     pub probes: Probes,
     /// The rate over the nominal one, less 1.
     surplus: Average,
-    catching_up: f64,
+    is_download: bool,
     load: Load,
     last_step: f64,
     memory: Option<PathBuf>,
@@ -54,7 +51,7 @@ impl Search {
             trips: None,
             probes: Probes::default(),
             surplus: Average::default(),
-            catching_up: if is_download { CATCHING_UP } else { 0.0 },
+            is_download,
             load: Load::default(),
             last_step: 0.0,
             memory,
@@ -87,8 +84,8 @@ impl Search {
 
     pub fn course(&self) -> Course {
         let good = self.follower.good.map_or(1.0, |good| (good.0 / self.nominal().0).max(1.0));
-        let good = good * (1.0 + self.catching_up * self.follower.motion());
-        Course { present: (1.0 + self.surplus.get()) * (1.0 - WARY * self.follower.motion()), good }
+        let stall = Seconds(if self.is_download { LONGEST_STALL.0 * self.follower.motion() } else { 0.0 });
+        Course { present: 1.0 + self.surplus.get(), good, stall }
     }
 
     pub fn update(&mut self, echoes: &Echoes, link: &Link, load: Load) {
