@@ -3,7 +3,7 @@
 
 use super::scenario::radio::Trace;
 use crate::{
-    autorate::{Bounds, DelayMeter, Follower, Load, Trip},
+    autorate::{Bounds, DelayMeter, Follower, Load, PACKET_BITS, Trip},
     estimate::quantile,
     units::Seconds,
 };
@@ -12,7 +12,6 @@ use std::collections::VecDeque;
 /// Times are counted in milliseconds.
 type Millis = u32;
 
-const PACKET_BITS: f64 = 12_000.0;
 const STEP: Millis = 20;
 const WARM_UP: Millis = 10_000;
 const END: Millis = 55_000;

@@ -24,12 +24,6 @@ use download::DownloadCorrection;
 use search::Search;
 use std::{net::IpAddr, path::PathBuf};
 
-/// Under `auto` the HTB has the rate of the moment. The token bucket above it holds back only what passes the hosts'
-/// queues, to at most this many times that rate, or that of the real-time flows.
-const AHEAD: f64 = 3.0;
-/// Each change of the bucket lets a burst through. So it is set this much too high, and moves in steps of as much.
-const GRAIN: f64 = 1.05;
-
 /// What one tick has shown.
 pub struct Traffic {
     pub elapsed: Seconds,
@@ -41,6 +35,16 @@ pub struct Traffic {
     pub realtime: Rate,
     pub is_waiting: bool,
     pub rtt: Seconds,
+}
+
+impl Traffic {
+    fn load(&self) -> Load {
+        let Self { arrivals, sent, realtime, is_waiting, .. } = *self;
+        let Counters { dropped, data, .. } = arrivals.without_policed();
+        let dropped_bytes = dropped as f64 * data.bytes as f64 / data.segments.max(1) as f64;
+        let entered = 8.0 * (arrivals.bytes() as f64 - dropped_bytes).max(0.0);
+        Load { sent: 8.0 * sent, entered, data: 8.0 * arrivals.data.bytes as f64, realtime, is_waiting }
+    }
 }
 
 #[derive(Default)]
@@ -120,54 +124,31 @@ impl RateControl {
         assignment: &Assignment,
         program: &mut Program,
         interface: &mut Interface,
-        Traffic { elapsed, arrivals, sent, young, realtime, is_waiting, rtt }: Traffic,
+        traffic: Traffic,
     ) -> Result<()> {
         if interface.objection().is_some() {
             return self.let_go(assignment, interface);
         }
-        let tuning = &assignment.tuning;
+        let (tuning, is_download) = (&assignment.tuning, assignment.is_download());
         let fixed = tuning.rate.filter(|_| self.search.is_none());
         let checked = fixed.filter(|_| interface.is_at_our_rate() && !tuning.faces_hosts());
         self.check.take_if(|check| Some(check.verdict.rate) != checked);
         if let Some(rate) = checked {
-            let check = self.check.get_or_insert_with(|| Check::new(rate, assignment.is_download()));
-            check.update(
-                program,
-                &interface.link,
-                8.0 * if assignment.is_download() { arrivals.bytes() as f64 } else { sent },
-            );
+            let carried = if is_download { traffic.arrivals.bytes() as f64 } else { traffic.sent };
+            let check = self.check.get_or_insert_with(|| Check::new(rate, is_download));
+            check.update(program, &interface.link, 8.0 * carried);
         }
         let Some(search) = &mut self.search else {
-            let corrected = (fixed.filter(|_| interface.has_ifb() && assignment.is_download()))
+            let Traffic { elapsed, arrivals, young, rtt, .. } = traffic;
+            let corrected = (fixed.filter(|_| interface.has_ifb() && is_download))
                 .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
             return interface.shape_to(corrected, tuning);
         };
         self.correction = DownloadCorrection::default();
         search.watch(program, &interface.link, &tuning.probe)?;
-        let (echoes, answering) = (&program.shared().echoes, arrivals.without_policed());
-        let dropped =
-            answering.dropped as f64 * answering.data.bytes as f64 / answering.data.segments.max(1) as f64;
-        let (sent, entered, data) = (
-            8.0 * sent,
-            8.0 * (arrivals.bytes() as f64 - dropped).max(0.0),
-            8.0 * arrivals.data.bytes as f64,
-        );
-        search.update(echoes, &interface.link, Load { sent, entered, data, realtime, is_waiting });
-
-        let (rate, nominal) = (search.rate(), search.nominal());
-        interface.throttle(Some((rate, nominal)))?;
-        let (least, span) = if interface.has_queues() {
-            let ahead = (AHEAD * rate.0)
-                .min(nominal.0)
-                .max((AHEAD * realtime.0).min(search.follower.good.unwrap_or(nominal).0));
-            (rate.0.max(ahead), GRAIN)
-        } else {
-            (rate.0 / GRAIN.sqrt(), GRAIN.sqrt())
-        };
-        let kept =
-            interface.steered_rate().filter(|bucket| (least..=least * span * span).contains(&bucket.0));
-        let bucket = kept.unwrap_or_else(|| search.follower.bounds.clamp(Rate((least * span).round())));
-        interface.shape_to(Some(bucket), tuning)
+        search.update(&program.shared().echoes, &interface.link, traffic.load());
+        interface.throttle(Some((search.rate(), search.nominal())))?;
+        interface.shape_to(Some(search.bucket(interface.steered_rate(), interface.has_queues())), tuning)
     }
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.

@@ -23,6 +23,11 @@ const BETWEEN_SAVES: Seconds = Seconds(60.0);
 const LONGEST_STALL: Seconds = Seconds(1.5);
 /// The share of the good capacity that the next start begins with.
 const SAFE: f64 = 0.955;
+/// Under `auto` the HTB has the rate of the moment. The token bucket above it holds back only what passes the hosts'
+/// queues, to at most this many times that rate, or that of the real-time flows.
+const AHEAD: f64 = 3.0;
+/// Each change of the bucket lets a burst through. So it is set this much too high, and moves in steps of as much.
+const GRAIN: f64 = 1.05;
 
 pub struct Search {
     pub follower: Follower,
@@ -82,6 +87,19 @@ impl Search {
         self.follower.usual.map_or(self.rate(), |usual| self.follower.bounds.clamp(Rate(usual.0.round())))
     }
 
+    /// The rate for the token bucket, which has the `present` one.
+    pub fn bucket(&self, present: Option<Rate>, has_queues: bool) -> Rate {
+        let (rate, nominal) = (self.rate().0, self.nominal());
+        let (least, span) = if has_queues {
+            let for_realtime = (AHEAD * self.load.realtime.0).min(self.follower.good.unwrap_or(nominal).0);
+            ((AHEAD * rate).min(nominal.0).max(for_realtime).max(rate), GRAIN)
+        } else {
+            (rate / GRAIN.sqrt(), GRAIN.sqrt())
+        };
+        let kept = present.filter(|bucket| (least..=least * span * span).contains(&bucket.0));
+        kept.unwrap_or_else(|| self.follower.bounds.clamp(Rate((least * span).round())))
+    }
+
     pub fn course(&self) -> Course {
         let good = self.follower.good.map_or(1.0, |good| (good.0 / self.nominal().0).max(1.0));
         let stall = Seconds(if self.is_download { LONGEST_STALL.0 * self.follower.motion() } else { 0.0 });
@@ -102,7 +120,8 @@ impl Search {
             .flat_map(|trips| trips.take(echoes, now))
             .for_each(|trip| self.meter.add(&trip));
         let reading = self.meter.read(now);
-        if self.follower.step(now, std::mem::take(&mut self.load), reading) {
+        let rest = Load { realtime: load.realtime, ..Load::default() };
+        if self.follower.step(now, std::mem::replace(&mut self.load, rest), reading) {
             self.meter.rebase();
         }
         if self.follower.is_loaded()
