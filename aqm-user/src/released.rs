@@ -1,4 +1,4 @@
-//! Paths of release 0.1.0 whose items have moved. They keep compiling, and the crate does not use them.
+//! Paths of earlier releases whose items have moved. They keep compiling, and the crate does not use them.
 
 #[cfg(feature = "sim")]
 pub mod fluid {
@@ -6,6 +6,8 @@ pub mod fluid {
         pub use crate::fluid::{dynamics::Plant, scenarios::Model};
     }
 }
+
+pub type Usage = crate::isolation::Consumers;
 
 pub mod kernel {
     pub mod hook {

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     daemon::{
         client::Daemon,
-        protocol::{FlowUsage, HostUsage, Status, Usage},
+        protocol::{Consumers, FlowUsage, HostUsage, Status},
     },
     kernel::Hook,
     names::Names,
@@ -60,7 +60,7 @@ impl OnHook<HostUsage> {
 }
 
 impl Listing {
-    pub fn add(&mut self, status: &Status, Usage { groups, hosts, flows }: Usage, names: &Names) {
+    pub fn add(&mut self, status: &Status, Consumers { groups, hosts, flows }: Consumers, names: &Names) {
         let (hook, direction) = (status.hook, status.towards());
         let mac_of =
             |address: &String| hosts.iter().find(|host| host.host == *address).and_then(|host| host.mac);
@@ -146,7 +146,7 @@ impl Listing {
     }
 }
 
-fn patiently(daemon: &Daemon) -> Result<Usage> {
+fn patiently(daemon: &Daemon) -> Result<Consumers> {
     let attempt = |_| {
         daemon.flows().transpose().or_else(|| {
             std::thread::sleep(BETWEEN_ATTEMPTS);
@@ -187,7 +187,7 @@ fn the_longest_names_and_addresses_are_whole_at_80_columns() {
     let status = Status { hook: Hook::Ingress, ..Status::default() };
     listing.add(
         &status,
-        Usage { hosts: vec![usage(address)], groups: vec![usage(&group)], flows: Vec::new() },
+        Consumers { hosts: vec![usage(address)], groups: vec![usage(&group)], flows: Vec::new() },
         &Names::default(),
     );
     let lines = listing.host_lines(5, 80);

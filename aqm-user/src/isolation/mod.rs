@@ -18,7 +18,7 @@ pub use classify::{Classifier, RuleMatches};
 pub use labels::UploadLabels;
 pub use ledger::{Ledger, News, Sender, Totals};
 pub use name::Endpoints;
-pub use usage::{FlowUsage, HostUsage, Treatment, Usage};
+pub use usage::{Consumers, FlowUsage, HostUsage, Treatment};
 
 use crate::{
     rules::Priority,

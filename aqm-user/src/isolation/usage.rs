@@ -18,7 +18,7 @@ const LISTED: usize = 50;
 
 /// The heaviest first. `docs/isolation.md` describes the fields.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Usage {
+pub struct Consumers {
     pub hosts: Vec<HostUsage>,
     pub flows: Vec<FlowUsage>,
     /// Each with its name for a `host`.
@@ -124,7 +124,7 @@ impl Isolator {
         self.flows.iter().flatten().filter_map(|flow| Some((flow.endpoints?, flow.treatment()))).collect()
     }
 
-    pub fn usage(&self, capacity: Rate) -> Usage {
+    pub fn usage(&self, capacity: Rate) -> Consumers {
         let (mut hosts, mut groups) =
             (BTreeMap::<IpAddr, HostUsage>::new(), BTreeMap::<&str, HostUsage>::new());
         for (identity, flow) in self.judged().filter_map(|flow| Some((flow.identity.as_ref()?, flow))) {
@@ -145,7 +145,7 @@ impl Isolator {
         let (hosts, groups) = (heaviest(hosts.into_values()), heaviest(groups.into_values()));
         let mut flows: Vec<&Flow> = self.judged().collect();
         flows.sort_by(|left, right| right.listed.0.total_cmp(&left.listed.0));
-        Usage {
+        Consumers {
             hosts,
             groups,
             flows: flows.into_iter().take(LISTED).map(|flow| describe(flow, capacity)).collect(),

@@ -137,7 +137,7 @@ impl Daemon {
     }
 
     /// The heaviest hosts and flows; `None` in the first second for which the daemon counts them.
-    pub fn flows(&self) -> Result<Option<protocol::Usage>> {
+    pub fn flows(&self) -> Result<Option<protocol::Consumers>> {
         match self.ask(&Request::Flows)?.0 {
             Response::Flows(usage) => Ok(usage),
             other => bail!("the daemon answered {other:?}; is it of another version?"),

@@ -1,7 +1,8 @@
 //! What travels over the control socket: one line of JSON each way, and then the events of a trace.
 
 pub use crate::history::Row;
-pub use crate::isolation::{FlowUsage, HostUsage, RuleMatches, Totals, Treatment, Usage};
+pub use crate::isolation::{Consumers, FlowUsage, HostUsage, RuleMatches, Totals, Treatment};
+pub use crate::released::Usage;
 use crate::{
     kernel::Hook,
     tuning::{Isolate, Tuning},
@@ -30,7 +31,7 @@ pub enum Request {
 pub enum Response {
     Status(Box<Status>),
     /// `None` asks the client to come back in a moment.
-    Flows(Option<Usage>),
+    Flows(Option<Consumers>),
     History(Vec<Row>),
     Accepted,
     Refused {

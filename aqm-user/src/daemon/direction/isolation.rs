@@ -1,7 +1,7 @@
 //! Runs isolation for the control loop, and finds the host behind each flow.
 
 use crate::{
-    isolation::{Books, Endpoints, Isolate, Isolator, Site, Tick, Usage},
+    isolation::{Books, Consumers, Endpoints, Isolate, Isolator, Site, Tick},
     kernel::{conntrack::Conntrack, neighbours, netlink::Netlink},
     rules::{Mac, Rulebook},
     units::Rate,
@@ -93,7 +93,7 @@ impl HostIsolation {
     }
 
     /// `None` until accounts have been kept for long enough.
-    pub fn usage(&mut self, capacity: Rate) -> Option<Usage> {
+    pub fn usage(&mut self, capacity: Rate) -> Option<Consumers> {
         self.last_asked = Some(Instant::now());
         let warm = self.keeping.as_ref().filter(|(_, since)| since.elapsed() >= WARM_UP);
         warm.map(|(isolator, _)| isolator.usage(capacity))

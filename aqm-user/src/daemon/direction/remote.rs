@@ -4,7 +4,7 @@ use super::ControlLoop;
 use crate::daemon::{
     assignment::Assignment,
     interface::Interface,
-    protocol::{Row, Status, Usage},
+    protocol::{Consumers, Row, Status},
 };
 use crate::{
     isolation::{Endpoints, Isolator, Treatment},
@@ -40,7 +40,7 @@ impl Remote {
     }
 
     /// `None` while the accounts are too fresh to show anything.
-    pub async fn usage(&self) -> Result<Option<Usage>> {
+    pub async fn usage(&self) -> Result<Option<Consumers>> {
         self.call(|control| {
             let rate = control.nominal_rate();
             Ok(control.isolation.usage(rate))
