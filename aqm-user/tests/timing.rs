@@ -156,7 +156,7 @@ fn a_bloated_modem_shows_in_calls_pages_and_shares() {
 
 #[test]
 fn a_full_buffer_of_two_targets_has_not_settled() {
-    let source = "duration = '8s'\ntarget = '15p'\nlink = [{ rate = '2mbit', buffer = 30 }]\n\
+    let source = "duration = '20s'\ntarget = '15p'\nlink = [{ rate = '2mbit', buffer = 30 }]\n\
         flows = [{ count = 12, rtt = '50ms' }]\ncontender = [{ name = 'pfifo' }, { name = 'vs-adaptive' }]";
     experiments([source], |[runs]| {
         assert_eq!(runs[0].figures.settling_s, None);
