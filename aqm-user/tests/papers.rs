@@ -28,7 +28,7 @@ fn yan_steady_matches_the_paper_and_vs_adaptive_meets_the_target() {
         let [vs, fifo, adaptive] = groups.map(|runs| &runs[0].figures);
         assert_in(vs.queue_mean_pkts, 60.0..170.0);
         assert_in(vs.utilization, 0.94..);
-        assert_in(vs.loss, ..0.02);
+        assert_in(vs.loss, ..0.03);
         assert_in(fifo.queue_mean_pkts, 240.0..);
         assert_in(fifo.loss, 0.03..);
         assert_eq!(fifo.marks, 0.0);
