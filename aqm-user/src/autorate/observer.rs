@@ -22,9 +22,6 @@ const DENSE: (f64, f64) = (0.15, 200.0);
 /// It starts after this long, which a radio may take for a grant, and this many of the echoes' usual gaps.
 const HUSH: f64 = 0.014;
 const GAPS: f64 = 5.0;
-/// A line stalls if it has shown this much delay within this long.
-const STALL: f64 = 0.12;
-const STALL_MEMORY: f64 = 20.0;
 /// The weight of what no reading has shown yet. In full, it would triple each error in the capacity.
 const UNSEEN: f64 = 0.55;
 
@@ -46,7 +43,7 @@ pub struct Estimate {
     pub reading: Reading,
     /// The line's capacity while it has a queue, and otherwise less.
     pub delivered: Rate,
-    /// Downloads have stopped coming, on a line that is known to stall.
+    /// Downloads have stopped coming, and real-time flows with them.
     pub is_stalled: bool,
     /// For how long an echo has been overdue.
     silence: f64,
@@ -108,7 +105,6 @@ pub struct Observer {
     echoes: Average,
     packets: Average,
     count: u64,
-    stalled_at: Option<f64>,
 }
 
 impl Observer {
@@ -134,7 +130,6 @@ impl Observer {
         self.packets.update(load.sent / PACKET_BITS / elapsed.0, elapsed, Seconds(1.0));
 
         let reading = reading?;
-        self.stalled_at = (reading.delay.0 > STALL).then_some(now).or(self.stalled_at);
         let is_dense = !reading.is_ping && self.echoes.get() > (DENSE.0 * self.packets.get()).min(DENSE.1);
         let overdue = now - reading.heard - HUSH - GAPS / self.echoes.get();
         let unseen_bits = sent - self.sent.at(reading.at);
@@ -143,7 +138,8 @@ impl Observer {
         let is_silent = is_dense && is_due && overdue > 0.0;
         // A download also falls silent when its sender has finished, so that says nothing of the capacity.
         let silence = if is_silent && !self.is_download { overdue } else { 0.0 };
-        let is_stalled = is_silent && self.stalled_at.is_some_and(|at| now - at < STALL_MEMORY);
+        // Only a call that stops too tells a stall from that, and only a call needs to know.
+        let is_stalled = is_silent && load.realtime.0 > 0.0 && load.entered == 0.0;
         if !self.is_download {
             // What had left us by then had crossed the line that much later.
             let ((last, bits), crossed) = (self.delivered.latest(), reading.at + reading.delay.0);

@@ -5,13 +5,15 @@ use super::scenario::radio::Trace;
 use crate::{
     autorate::{Bounds, DelayMeter, Follower, Load, PACKET_BITS, Trip},
     estimate::quantile,
-    units::Seconds,
+    units::{Rate, Seconds},
 };
 use std::collections::VecDeque;
 
 /// Times are counted in milliseconds.
 type Millis = u32;
 
+/// The call whose delay is reported.
+const CALL: Rate = Rate(120e3);
 const STEP: Millis = 20;
 const WARM_UP: Millis = 10_000;
 const END: Millis = 55_000;
@@ -125,7 +127,11 @@ impl Replay {
             }
             self.shape(now);
             if now % STEP == 0 {
-                let load = Load { is_waiting: !self.ours.is_empty(), ..std::mem::take(&mut self.load) };
+                let load = Load {
+                    is_waiting: !self.ours.is_empty(),
+                    realtime: CALL,
+                    ..std::mem::take(&mut self.load)
+                };
                 if self.follower.step(seconds(now), load, self.meter.read(seconds(now))) {
                     self.meter.rebase();
                 }
