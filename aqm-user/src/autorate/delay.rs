@@ -188,7 +188,7 @@ impl DelayMeter {
         peer.least_rtt = (peer.least_rtt + CREEP * gap).min(rtt);
         let (excess, base) = (rtt - peer.least_rtt, peer.least_rtt);
         let split = self.split(trip, excess);
-        let delay = split.map_or(excess, |(ours, other)| ours.max(excess - other));
+        let delay = split.unwrap_or(excess);
         // The wait for the peer's next packet would pass for delay on the way up.
         let Some(peer) = self.peers.get_mut(&key).filter(|_| self.is_download || trip.is_prompt) else {
             return;
@@ -222,9 +222,11 @@ impl DelayMeter {
         }
     }
 
-    /// The excess of our way and of the other, if the peer's clock tells. Of a new flow's `excess`, only as
-    /// much is ours as the other flows show.
-    fn split(&mut self, trip: &Trip, excess: f64) -> Option<(f64, f64)> {
+    /// The part of the `excess` that lies in our direction, if the peer's clock tells.
+    ///
+    /// A new flow may not have seen our queue empty yet, so of its first excess as much is ours as the other flows
+    /// show. That is a guess, and must not outlive the time in which the queue would have been drained.
+    fn split(&mut self, trip: &Trip, excess: f64) -> Option<f64> {
         let has_room = self.splits.len() < MOST_REMEMBERED || self.splits.contains_key(&trip.flow);
         let (clock, way) = (trip.peer_clock.filter(|_| has_room)?, usize::from(self.is_download));
         let elsewhere = (excess - self.latest.map_or(0.0, |latest| latest.delay.0)).max(0.0);
@@ -233,7 +235,8 @@ impl DelayMeter {
         };
         let split = self.splits.entry(trip.flow).or_insert_with(|| start(PERIODS[0]));
         let excesses = split.excesses(trip, clock).map_err(|period| *split = start(period)).ok()?;
-        Some((excesses[way], excesses[1 - way]))
+        let is_new = trip.arrived - split.first.arrived < SETTLED;
+        Some(if is_new { excesses[way].max(excess - excesses[1 - way]) } else { excesses[way] })
     }
 
     /// `None` if no peer that can be trusted has lately shown anything.

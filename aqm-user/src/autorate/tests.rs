@@ -112,6 +112,25 @@ fn a_queue_in_the_other_direction_is_not_ours_whatever_the_peers_clock() {
 }
 
 #[test]
+fn a_flow_that_has_never_seen_the_other_direction_empty_does_not_blame_ours() {
+    let mut meter = DelayMeter::new(false);
+    for step in 0..300 {
+        // Only a flow of ACKs is about while the other direction's queue is gone.
+        let (left, is_gone) = (f64::from(step) / 100.0, (50..60).contains(&step));
+        meter.add(&Trip {
+            left,
+            arrived: left + if is_gone { 0.03 } else { 0.23 },
+            peer: 1,
+            flow: is_gone.into(),
+            peer_clock: Some(10 * step + 15),
+            is_prompt: !is_gone,
+            is_ping: false,
+        });
+    }
+    assert!(meter.read(3.23).unwrap().delay.0 < 0.002);
+}
+
+#[test]
 fn one_peers_trouble_or_lies_cost_the_others_nothing() {
     Model { peers: &[|time| (0.1 * (time % 4.0), None), HONEST], ..STEADY }.assert_found(4);
     Model { peers: &[|time| (0.02 * time, Some(1e3 * time + 400.0 * time.sin())), HONEST], ..STEADY }
