@@ -99,6 +99,8 @@ pub struct Follower {
     /// Room for the swings of a delay that has proved not to be ours.
     foreign: f64,
     standing: Option<Standing>,
+    /// The usual capacity when an echo last came in time.
+    heard_usual: Option<Rate>,
     empty_for: f64,
     full_for: f64,
     unseen_for: f64,
@@ -147,6 +149,7 @@ impl Follower {
             lateness: Average::default(),
             foreign: 0.0,
             standing: None,
+            heard_usual: usual,
             empty_for: 0.0,
             full_for: 0.0,
             unseen_for: 0.0,
@@ -193,6 +196,8 @@ impl Follower {
                 && self.unseen_for < FADE
                 && self.is_loaded() => {}
             None => {
+                // A silence that no echo has ended was an outage or a cancelled upload, and no measure of the line.
+                self.usual = self.heard_usual;
                 self.relax(elapsed);
                 (self.rate, self.standing) = (self.capacity, None);
             }
@@ -201,9 +206,12 @@ impl Follower {
             .standing
             .take_if(|standing| now - standing.since > standing.patience + 2.0 * standing.longest);
         if let Some(Standing { usual_before, .. }) = foreign {
-            self.usual = usual_before;
+            (self.usual, self.heard_usual) = (usual_before, usual_before);
             (self.foreign, self.dip_ends) =
                 (self.delay.unwrap_or_default().0 / 4.0, now - BETWEEN_DIPS + PATIENCE);
+        }
+        if estimate.is_some_and(|estimate| estimate.silence == 0.0) {
+            self.heard_usual = self.usual;
         }
         // Real-time flows go first whatever the rate, and below theirs the others would owe them time for long.
         let least = (1.1 * load.realtime.0).min(0.9 * self.usual.unwrap_or_default().0);

@@ -46,7 +46,7 @@ pub struct Estimate {
     /// Downloads have stopped coming, and real-time flows with them.
     pub is_stalled: bool,
     /// For how long an echo has been overdue.
-    silence: f64,
+    pub silence: f64,
     /// What we have sent since the packet of the reading, and for how long the line has worked since.
     unseen: (f64, f64),
 }
