@@ -78,13 +78,22 @@ struct Split {
     ticks: f64,
     /// Up and down.
     least: [f64; 2],
+    last_up: f64,
 }
 
 impl Split {
     /// `excesses` are what its first trip is taken to have met each way.
     fn new(trip: &Trip, clock: u32, period: f64, excesses: [f64; 2]) -> Self {
         let least = [-trip.left - excesses[0], trip.arrived - excesses[1]];
-        Self { period, first: *trip, last_arrival: trip.arrived, last_clock: clock, ticks: 0.0, least }
+        Self {
+            period,
+            first: *trip,
+            last_arrival: trip.arrived,
+            last_clock: clock,
+            ticks: 0.0,
+            least,
+            last_up: least[0],
+        }
     }
 
     /// Whether the peer's clock, with this period, has turned each packet round between its leaving and its return.
@@ -103,8 +112,10 @@ impl Split {
         }
         let turned = self.ticks * self.period;
         let times = [turned - trip.left, trip.arrived - turned];
-        self.least = [0, 1].map(|way| (self.least[way] + creep).min(times[way]));
-        Ok([0, 1].map(|way| times[way] - self.least[way]))
+        // An echo is now and then taken for that of a later packet, so a short way up must be seen twice in a row.
+        let seen = [times[0].max(std::mem::replace(&mut self.last_up, times[0])), times[1]];
+        self.least = [0, 1].map(|way| (self.least[way] + creep).min(seen[way]));
+        Ok([0, 1].map(|way| (times[way] - self.least[way]).max(0.0)))
     }
 }
 

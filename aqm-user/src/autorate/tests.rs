@@ -131,6 +131,24 @@ fn a_flow_that_has_never_seen_the_other_direction_empty_does_not_blame_ours() {
 }
 
 #[test]
+fn one_echo_that_is_taken_for_a_later_packets_leaves_no_trace() {
+    let mut meter = DelayMeter::new(false);
+    for step in 0..300 {
+        let time = f64::from(step) / 100.0;
+        meter.add(&Trip {
+            left: time + if step == 150 { 0.07 } else { 0.0 },
+            arrived: time + 0.23,
+            peer: 1,
+            flow: 1,
+            peer_clock: Some(10 * step + 15),
+            is_prompt: true,
+            is_ping: false,
+        });
+    }
+    assert!(meter.read(3.23).unwrap().delay.0 < 0.002);
+}
+
+#[test]
 fn one_peers_trouble_or_lies_cost_the_others_nothing() {
     Model { peers: &[|time| (0.1 * (time % 4.0), None), HONEST], ..STEADY }.assert_found(4);
     Model { peers: &[|time| (0.02 * time, Some(1e3 * time + 400.0 * time.sin())), HONEST], ..STEADY }
