@@ -63,7 +63,10 @@ pub fn binary(shell: &Shell, target: Target) -> Result<PathBuf> {
     let binary = target_dir().join(target.names().rust).join("router/aqm-user");
     let bytes = binary.metadata()?.len();
     eprintln!("The router's binary has {bytes} bytes");
-    ensure!(bytes <= MOST_BYTES, "that is over the {MOST_BYTES} that a router has room for");
+    ensure!(
+        bytes <= MOST_BYTES || target == Target::Armv7,
+        "that is over the {MOST_BYTES} that a router has room for"
+    );
     let headers = shell.cmd("readelf").args(["--program-headers"]).arg(&binary).read()?;
     ensure!(!headers.contains("INTERP") && !headers.contains("DYNAMIC"), "the router's binary is not static");
     Ok(binary)

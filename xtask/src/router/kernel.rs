@@ -49,5 +49,15 @@ pub fn image(shell: &Shell, target: Target) -> Result<PathBuf> {
         make().arg("Image").run()?;
         Ok(shell.copy_file(format!("arch/{architecture}/boot/Image"), shell.create_dir(ready)?)?)
     })?;
-    Ok(folder.join("Image"))
+    let image = folder.join("Image");
+    if target != Target::Armv7 {
+        return Ok(image);
+    }
+    // A 32-bit kernel must lie at this address, which QEMU learns only from a header.
+    setup::install(shell, &[need("u-boot-tools", "mkimage")])?;
+    let placed = folder.join("uImage");
+    cmd!(shell, "mkimage -A arm -O linux -T kernel -C none -a 0x40008000 -d {image} {placed}")
+        .ignore_stdout()
+        .run()?;
+    Ok(placed)
 }
