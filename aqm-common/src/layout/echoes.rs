@@ -66,6 +66,8 @@ pub struct Echoes {
     pub lacks_link_header: Word,
     /// The echoes so far. The latest `RING` of them can be read.
     pub count: Word,
+    /// The packets so far that were stamped, and that a peer has reason to answer at once.
+    pub awaited: Word,
     budget: QueueModel,
     stamps: [Stamp; STAMPS],
     ring: [[Word; 4]; RING as usize],
@@ -93,6 +95,7 @@ impl Echoes {
                 | tokens.is_some_and(|[own, _]| self.stamp(flow, own, left))
             {
                 self.budget.admit(now, STAMP_COST);
+                self.awaited.add(is_prompt.into());
             }
             return;
         }

@@ -57,8 +57,9 @@ pub struct Reading {
     pub rtt: Seconds,
     /// What makes readings later than that: a queue in the other direction, and the time between pings.
     pub lateness: Seconds,
-    /// When the latest trip of any peer ended.
+    /// When the latest trip of any peer ended, and the delay that it alone has shown.
     pub heard: f64,
+    pub last_delay: Seconds,
     /// The trips so far.
     pub count: u64,
     /// When a trip was last so short that a queue must have been taken for part of the path.
@@ -152,6 +153,7 @@ pub struct DelayMeter {
     splits: HashMap<u32, Split>,
     latest: Option<Reading>,
     heard: f64,
+    last_delay: Seconds,
     count: u64,
     base_fell: f64,
     last_sweep: f64,
@@ -166,6 +168,7 @@ impl DelayMeter {
             splits,
             latest: None,
             heard: 0.0,
+            last_delay: Seconds(0.0),
             count: 0,
             base_fell: 0.0,
             last_sweep: 0.0,
@@ -204,7 +207,7 @@ impl DelayMeter {
         let Some(peer) = self.peers.get_mut(&key).filter(|_| self.is_download || trip.is_prompt) else {
             return;
         };
-        (self.heard, self.count) = (trip.arrived, self.count + 1);
+        (self.heard, self.last_delay, self.count) = (trip.arrived, Seconds(delay), self.count + 1);
         let other = (excess - delay).max(0.0);
         let at = if self.is_download { trip.arrived - delay - base } else { trip.left };
         let (delay, rtt, is_ping) = (Seconds(delay), Seconds(base), trip.is_ping);
@@ -214,6 +217,7 @@ impl DelayMeter {
             rtt,
             lateness: Seconds(other),
             heard: self.heard,
+            last_delay: self.last_delay,
             count: self.count,
             base_fell: self.base_fell,
             is_one_way: split.is_some(),
@@ -287,6 +291,7 @@ impl DelayMeter {
         self.latest = shortest(recent.map(|(_, least)| least)).map(|least| Reading {
             at: least.at - if self.is_download && !least.is_ping { least.lateness.0 } else { 0.0 },
             heard: self.heard,
+            last_delay: self.last_delay,
             count: self.count,
             base_fell: self.base_fell,
             ..least

@@ -81,6 +81,14 @@ struct Standing {
     usual_before: Option<Rate>,
 }
 
+/// Echoes are overdue, and we have acted as if the line had stalled.
+#[derive(Clone, Copy)]
+struct Silence {
+    length: f64,
+    capacity_before: Rate,
+    usual_before: Option<Rate>,
+}
+
 pub struct Follower {
     pub bounds: Bounds,
     pub rate: Rate,
@@ -99,8 +107,7 @@ pub struct Follower {
     /// Room for the swings of a delay that has proved not to be ours.
     foreign: f64,
     standing: Option<Standing>,
-    /// The usual capacity when an echo last came in time.
-    heard_usual: Option<Rate>,
+    silence: Option<Silence>,
     empty_for: f64,
     full_for: f64,
     unseen_for: f64,
@@ -149,7 +156,7 @@ impl Follower {
             lateness: Average::default(),
             foreign: 0.0,
             standing: None,
-            heard_usual: usual,
+            silence: None,
             empty_for: 0.0,
             full_for: 0.0,
             unseen_for: 0.0,
@@ -183,6 +190,7 @@ impl Follower {
         self.delay = estimate.map(|estimate| Seconds(estimate.delay()));
         self.unseen_for =
             if reading.is_none() && self.is_loaded() { self.unseen_for + elapsed.0 } else { 0.0 };
+        self.judge_silence(estimate);
         match estimate.filter(|_| self.is_loaded()) {
             // Each packet that we let go would call for another, to wait in the modem.
             Some(estimate) if estimate.is_stalled && load.is_waiting => {
@@ -196,8 +204,6 @@ impl Follower {
                 && self.unseen_for < FADE
                 && self.is_loaded() => {}
             None => {
-                // A silence that no echo has ended was an outage or a cancelled upload, and no measure of the line.
-                self.usual = self.heard_usual;
                 self.relax(elapsed);
                 (self.rate, self.standing) = (self.capacity, None);
             }
@@ -206,17 +212,28 @@ impl Follower {
             .standing
             .take_if(|standing| now - standing.since > standing.patience + 2.0 * standing.longest);
         if let Some(Standing { usual_before, .. }) = foreign {
-            (self.usual, self.heard_usual) = (usual_before, usual_before);
+            self.usual = usual_before;
             (self.foreign, self.dip_ends) =
                 (self.delay.unwrap_or_default().0 / 4.0, now - BETWEEN_DIPS + PATIENCE);
-        }
-        if estimate.is_some_and(|estimate| estimate.silence == 0.0) {
-            self.heard_usual = self.usual;
         }
         // Real-time flows go first whatever the rate, and below theirs the others would owe them time for long.
         let least = (1.1 * load.realtime.0).min(0.9 * self.usual.unwrap_or_default().0);
         self.rate = self.bounds.clamp(Rate(self.rate.0.max(least)));
         foreign.is_some()
+    }
+
+    /// Takes back what a silence has taught, unless the echo that ends it has met a queue. It may have been the other
+    /// direction's queue that grew, or an upload that was cancelled.
+    fn judge_silence(&mut self, estimate: Option<Estimate>) {
+        let length = estimate.map_or(0.0, |estimate| estimate.silence);
+        if length > 0.0 {
+            let start = Silence { length, capacity_before: self.capacity, usual_before: self.usual };
+            self.silence.get_or_insert(start).length = length;
+        } else if let Some(silence) = self.silence.take()
+            && estimate.is_none_or(|estimate| estimate.reading.last_delay.0 < silence.length / 2.0)
+        {
+            (self.capacity, self.usual) = (silence.capacity_before, silence.usual_before);
+        }
     }
 
     fn relax(&mut self, elapsed: Seconds) {

@@ -22,6 +22,8 @@ const DENSE: (f64, f64) = (0.15, 200.0);
 /// It starts after this long, which a radio may take for a grant, and this many of the echoes' usual gaps.
 const HUSH: f64 = 0.014;
 const GAPS: f64 = 5.0;
+/// And for uploads once more packets than this lack theirs. The last of a transfer may wait for a timer.
+const UNANSWERED: f64 = 3.0;
 /// The weight of what no reading has shown yet. In full, it would triple each error in the capacity.
 const UNSEEN: f64 = 0.55;
 
@@ -33,6 +35,8 @@ pub struct Load {
     pub entered: f64,
     /// Those of the arrivals that are no ACKs or other small packets.
     pub data: f64,
+    /// The packets that left, and for which an echo should come at once.
+    pub awaited: f64,
     pub realtime: Rate,
     /// Packets wait in our queue.
     pub is_waiting: bool,
@@ -63,7 +67,7 @@ impl Estimate {
     }
 }
 
-/// Bits over time, the newest first.
+/// A count over time, the newest first.
 #[derive(Default)]
 struct Curve(VecDeque<(f64, f64)>);
 
@@ -101,6 +105,7 @@ pub struct Observer {
     pub is_download: bool,
     sent: Curve,
     delivered: Curve,
+    awaited: Curve,
     /// Each a second.
     echoes: Average,
     packets: Average,
@@ -121,6 +126,7 @@ impl Observer {
     ) -> Option<Estimate> {
         let sent = self.sent.latest().1 + load.sent;
         self.sent.note(now, sent);
+        self.awaited.note(now, self.awaited.latest().1 + load.awaited);
         if self.is_download {
             self.delivered.note(now, self.delivered.latest().1 + load.entered);
         }
@@ -134,7 +140,12 @@ impl Observer {
         let overdue = now - reading.heard - HUSH - GAPS / self.echoes.get();
         let unseen_bits = sent - self.sent.at(reading.at);
         // Once all has been sent and answered, no echo is due.
-        let is_due = load.is_waiting || unseen_bits > 0.5 * PACKET_BITS * self.packets.get() * reading.rtt.0;
+        let is_due = if self.is_download {
+            load.is_waiting || unseen_bits > 0.5 * PACKET_BITS * self.packets.get() * reading.rtt.0
+        } else {
+            let answered = reading.heard - reading.rtt.0 - reading.lateness.0 - reading.last_delay.0;
+            self.awaited.at(now - reading.rtt.0 - reading.lateness.0) - self.awaited.at(answered) > UNANSWERED
+        };
         let is_silent = is_dense && is_due && overdue > 0.0;
         // A download also falls silent when its sender has finished, so that says nothing of the capacity.
         let silence = if is_silent && !self.is_download { overdue } else { 0.0 };

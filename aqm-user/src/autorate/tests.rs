@@ -66,7 +66,7 @@ impl Model {
                 let (bits, is_waiting) = (std::mem::take(&mut bits), sent < (self.demand)(time));
                 if follower.step(
                     time,
-                    Load { sent: bits, data: bits, is_waiting, ..Load::default() },
+                    Load { sent: bits, data: bits, awaited: bits / 12e3, is_waiting, ..Load::default() },
                     meter.read(time),
                 ) {
                     meter.rebase();
@@ -146,6 +146,14 @@ fn one_echo_that_is_taken_for_a_later_packets_leaves_no_trace() {
         });
     }
     assert!(meter.read(3.23).unwrap().delay.0 < 0.002);
+}
+
+#[test]
+fn a_sudden_queue_in_the_other_direction_is_no_stall_of_ours() {
+    let other_queue = |time: f64| (0.3 - 0.1 * (time % 3.0)).max(0.0);
+    let samples = Model { other_queue, ..STEADY }.run(30);
+    let used = crate::estimate::mean(samples[800..].iter().map(|sample| (sample.1 / 20e6).min(1.0)));
+    assert!(used > Some(0.8), "{used:?}");
 }
 
 #[test]
@@ -271,8 +279,14 @@ fn any_trips_leave_the_rate_within_its_bounds() {
                 is_ping: random.bool(),
             });
             let all = random.f64().powi(3) * 9e6;
-            let load =
-                Load { sent: all, entered: all, data: all, realtime: Rate(all), is_waiting: random.bool() };
+            let load = Load {
+                sent: all,
+                entered: all,
+                data: all,
+                awaited: all,
+                realtime: Rate(all),
+                is_waiting: random.bool(),
+            };
             follower.step(now, load, meter.read(now));
             assert!(
                 (bounds.min..=bounds.max).contains(&follower.rate)

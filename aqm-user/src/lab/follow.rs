@@ -130,6 +130,7 @@ impl Replay {
                 let load = Load {
                     is_waiting: !self.ours.is_empty(),
                     realtime: CALL,
+                    awaited: self.load.sent / PACKET_BITS,
                     ..std::mem::take(&mut self.load)
                 };
                 if self.follower.step(seconds(now), load, self.meter.read(seconds(now))) {

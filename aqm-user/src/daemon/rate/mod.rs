@@ -43,7 +43,14 @@ impl Traffic {
         let Counters { dropped, data, .. } = arrivals.without_policed();
         let dropped_bytes = dropped as f64 * data.bytes as f64 / data.segments.max(1) as f64;
         let entered = 8.0 * (arrivals.bytes() as f64 - dropped_bytes).max(0.0);
-        Load { sent: 8.0 * sent, entered, data: 8.0 * arrivals.data.bytes as f64, realtime, is_waiting }
+        Load {
+            sent: 8.0 * sent,
+            entered,
+            data: 8.0 * arrivals.data.bytes as f64,
+            realtime,
+            is_waiting,
+            ..Load::default()
+        }
     }
 }
 

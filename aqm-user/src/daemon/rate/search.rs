@@ -120,6 +120,7 @@ impl Search {
             .flat_map(|trips| trips.take(echoes, now))
             .for_each(|trip| self.meter.add(&trip));
         let reading = self.meter.read(now);
+        self.load.awaited = self.trips.as_mut().map_or(0, |trips| trips.take_awaited(echoes)) as f64;
         let rest = Load { realtime: load.realtime, ..Load::default() };
         if self.follower.step(now, std::mem::replace(&mut self.load, rest), reading) {
             self.meter.rebase();

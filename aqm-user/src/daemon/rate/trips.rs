@@ -20,11 +20,19 @@ pub fn now() -> f64 {
 pub struct Trips {
     _tap: socket2::Socket,
     echoes_read: u64,
+    awaited: u64,
 }
 
 impl Trips {
     pub fn open(program: &mut Program, link: &Link) -> Result<Self> {
-        Ok(Self { echoes_read: program.shared().echoes.count.get(), _tap: tap::open(program, link)? })
+        let Echoes { count, awaited, .. } = &program.shared().echoes;
+        Ok(Self { echoes_read: count.get(), awaited: awaited.get(), _tap: tap::open(program, link)? })
+    }
+
+    /// The packets since the last call whose echo should come at once.
+    pub fn take_awaited(&mut self, echoes: &Echoes) -> u64 {
+        let earlier = std::mem::replace(&mut self.awaited, echoes.awaited.get());
+        self.awaited.wrapping_sub(earlier)
     }
 
     /// Those since the last call.
