@@ -62,6 +62,8 @@ fn whatever_one_host_sends_another_keeps_nine_tenths_of_its_share_and_its_call()
         let others: String = (0..3).map(|_| mischief(&mut random)).collect();
         let source =
             line("up = '6mbit', down = '20mbit'", &format!("call = [{{}}]\n{}{others}", flows(2, 2, "")));
+        // The others' start may cost a SYN or two.
+        let source = source.replace("duration = '12s'\nwarmup = '4s'", "duration = '15s'\nwarmup = '8s'");
         println!("{source}");
         experiments([&source], |[runs]| {
             let felt = &runs[0].experience;
