@@ -131,6 +131,7 @@ impl Controller {
             ecn_share: self.traffic.ecn_share(),
         };
         let elapsed = if measured.elapsed > FREEZE { self.link.period } else { measured.elapsed };
+        let elapsed = Seconds(elapsed.0 * (1.0 - self.leeway.dip));
         self.step_law(sample, elapsed);
         self.mean_p.update(self.p(), elapsed, MEAN_P_MEMORY);
         // Whoever gives constants wants the law as it was published.

@@ -43,6 +43,8 @@ pub(crate) struct Leeway {
     pub spares_losses: bool,
     /// Packets that are ready when the capacity rises.
     pub reserve: Seconds,
+    /// The share of its usual rate that the line lacks just now. Round trips are that much rarer, and the law counts in those.
+    pub dip: f64,
 }
 
 impl Leeway {

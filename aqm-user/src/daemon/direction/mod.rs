@@ -342,6 +342,7 @@ impl ControlLoop {
                     young_share: young.0 / link.capacity.0,
                     spares_losses,
                     reserve: self.rate.reserve(),
+                    dip: (1.0 - course.present).max(0.0),
                 };
                 let surroundings = Surroundings {
                     elapsed,
