@@ -53,7 +53,7 @@ const USUAL_MEMORY: f64 = 1.25;
 const STILL: f64 = 0.04;
 const MOVING: f64 = 0.22;
 const MOTION_MEMORY: f64 = 2.8;
-const RESERVE: f64 = 0.16;
+const RESERVE: f64 = 0.14;
 /// The times in which the good capacity follows the usual one up and down.
 const GOOD_MEMORY: (f64, f64) = (5.0, 120.0);
 /// Delays are only known against an empty queue, so the target is `DIP` now and then, for one lag and then
@@ -198,7 +198,7 @@ impl Follower {
             }
             Some(estimate) => self.control(now, elapsed, load.is_waiting, estimate),
             // In a deep fade, echoes are far apart.
-            None if !self.observer.is_download
+            None if (!self.observer.is_download || load.lacks_its_calls())
                 && load.is_waiting
                 && reading.is_none()
                 && self.unseen_for < FADE

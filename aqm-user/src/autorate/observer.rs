@@ -42,6 +42,13 @@ pub struct Load {
     pub is_waiting: bool,
 }
 
+impl Load {
+    /// Only this tells a stall from the end of a download, and only a call needs to know.
+    pub(super) fn lacks_its_calls(&self) -> bool {
+        self.realtime.0 > 0.0 && self.entered == 0.0
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Estimate {
     pub reading: Reading,
@@ -149,8 +156,6 @@ impl Observer {
         let is_silent = is_dense && is_due && overdue > 0.0;
         // A download also falls silent when its sender has finished, so that says nothing of the capacity.
         let silence = if is_silent && !self.is_download { overdue } else { 0.0 };
-        // Only a call that stops too tells a stall from that, and only a call needs to know.
-        let is_stalled = is_silent && load.realtime.0 > 0.0 && load.entered == 0.0;
         if !self.is_download {
             // What had left us by then had crossed the line that much later.
             let ((last, bits), crossed) = (self.delivered.latest(), reading.at + reading.delay.0);
@@ -164,7 +169,7 @@ impl Observer {
         Some(Estimate {
             reading,
             delivered: self.delivered.rate_until(end),
-            is_stalled: is_stalled && self.is_download,
+            is_stalled: is_silent && self.is_download && load.lacks_its_calls(),
             silence,
             unseen,
         })
