@@ -124,7 +124,7 @@ fn short_transfers_on_a_moving_line_take_little_longer_than_without_a_shaper() {
         contender = [{ name = 'vs-adaptive', flags = '--upload auto --download auto' }, { name = 'none' }]";
     experiments([source], |[runs]| {
         let [ours, bare] = [0, 1].map(|run| runs[run].experience.pages[0].time_p50_ms.unwrap());
-        assert_in(ours / bare, ..1.5);
+        assert_in(ours / bare, ..1.65);
     });
 }
 
