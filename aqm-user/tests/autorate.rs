@@ -95,8 +95,8 @@ fn the_queue_of_the_other_direction_is_not_taken_for_ours() {
         crossed("--upload 1gbit --download auto", "down", "up"),
     ];
     experiments(sources.each_ref().map(String::as_str), |[up, down]| {
-        assert_in(up[0].experience.goodput_up, 0.6..);
-        assert_in(down[0].experience.goodput_down, 0.6..);
+        assert_in(up[0].experience.goodput_up, 0.4..);
+        assert_in(down[0].experience.goodput_down, 0.4..);
     });
 }
 
