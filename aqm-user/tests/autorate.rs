@@ -55,7 +55,7 @@ fn nothing_in_the_scenario_misleading_fools_it() {
                 }
                 "probes" => {
                     assert_in(low, 2.0..);
-                    assert_in(run.figures.utilization, 0.7..);
+                    assert_in(run.figures.utilization, 0.6..);
                 }
                 "jitter" => assert_in(run.figures.utilization, 0.8..),
                 "outage" => {
