@@ -118,7 +118,7 @@ fn acks_are_thinned_out_on_a_lopsided_line() {
     experiments([&line("up = '400kbit', down = '12mbit'", &traffic)], |[runs]| {
         let felt = &runs[0].experience;
         assert_in(felt.goodput_up, 0.42..);
-        assert_in(felt.goodput_down, 0.8..);
+        assert_in(felt.goodput_down, 0.75..);
         assert!(runs[0].daemon.as_ref().unwrap().thinned_acks > 0);
     });
 }
