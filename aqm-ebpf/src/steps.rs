@@ -2,11 +2,10 @@
 
 use crate::{frames::HookFrame, head::Copied};
 use aqm_common::{
-    decision::{Arrival, Reason, Steps, Verdict, law, open_slot, summarise},
+    decision::{Arrival, Steps, open_slot, summarise},
     fixed::Ticks,
     flows::SlotNumber,
     maps::Shared,
-    plan::QueueNumber,
     summary::Summary,
 };
 use aya_ebpf::{bindings::BPF_F_MMAPABLE, helpers::bpf_get_prandom_u32, macros::map, maps::Array};
@@ -33,16 +32,9 @@ impl<F: HookFrame> Steps for Calls<'_, F> {
     }
 
     #[inline(always)]
-    fn ask_law(&self, host: QueueNumber, Arrival { packet, now, backlog }: Arrival) -> (Verdict, Reason) {
-        let [flow, segments, _]: [u32; 3] = cast(packet);
-        let answer = aqm_ask_law(host.0, flow, segments, now.0, backlog.0);
-        // SAFETY: the function has made its answer of a verdict and a reason.
-        unsafe {
-            (
-                core::mem::transmute::<u8, Verdict>(answer as u8),
-                core::mem::transmute::<u8, Reason>((answer >> 8) as u8),
-            )
-        }
+    fn random(&self) -> u32 {
+        // SAFETY: the helper has no preconditions.
+        unsafe { bpf_get_prandom_u32() }
     }
 }
 
@@ -62,15 +54,4 @@ extern "C" fn aqm_open_slot(flow: u32, now: u64, backlog: u64) -> u32 {
     let arrival = Arrival { packet: cast([flow, 0, 0]), now: Ticks(now), backlog: Ticks(backlog) };
     cast::<SlotNumber, u16>(SHARED.get(0).map_or(SlotNumber::NONE, |shared| open_slot(shared, arrival)))
         .into()
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn aqm_ask_law(host: u32, flow: u32, segments: u32, now: u64, backlog: u64) -> u32 {
-    let Some(shared) = SHARED.get(0) else { return 0 };
-    let arrival = Arrival { packet: cast([flow, segments, 0]), now: Ticks(now), backlog: Ticks(backlog) };
-    // SAFETY: the helper has no preconditions.
-    let random = || unsafe { bpf_get_prandom_u32() };
-    let (verdict, reason) = law::ask(shared, QueueNumber(host & 0x1ff), arrival, &random);
-    verdict as u32 | (reason as u32) << 8
 }

@@ -1,10 +1,11 @@
-//! Whether the law signals a packet that is exposed to it.
+//! Whether the law signals a packet.
 
-use super::{Arrival, Reason, Verdict};
+use super::{Arrival, Reason, Steps, Verdict, isolation::Standing};
 use crate::{
     fixed::{Probability, Ticks},
+    hosts::Host,
     maps::Shared,
-    plan::{Flags, Plan, QueueNumber},
+    plan::{Flags, Plan},
     queue::QueueModel,
     spacing::SignalMemory,
     summary::Summary,
@@ -13,8 +14,6 @@ use crate::{
 /// A queue under the law: the link as a whole, or a host's own.
 #[derive(Clone, Copy)]
 pub(super) struct Plant<'a> {
-    /// `NONE` for the link.
-    pub host: QueueNumber,
     pub plan: &'a Plan,
     queue: &'a QueueModel,
     virtual_queue: &'a QueueModel,
@@ -24,25 +23,12 @@ pub(super) struct Plant<'a> {
 impl<'a> Plant<'a> {
     #[inline(always)]
     pub fn of_link(shared: &'a Shared, plan: &'a Plan) -> Self {
-        Self {
-            host: QueueNumber::NONE,
-            plan,
-            queue: &shared.queue,
-            virtual_queue: &shared.virtual_queue,
-            signals: &shared.signals,
-        }
+        Self { plan, queue: &shared.queue, virtual_queue: &shared.virtual_queue, signals: &shared.signals }
     }
 
     #[inline(always)]
-    pub fn of_host(shared: &'a Shared, number: QueueNumber, plan: &'a Plan) -> Self {
-        let host = shared.hosts.get(number);
-        Self {
-            host: number,
-            plan,
-            queue: &host.queue,
-            virtual_queue: &host.virtual_queue,
-            signals: &host.signals,
-        }
+    pub fn of_host(host: &'a Host, plan: &'a Plan) -> Self {
+        Self { plan, queue: &host.queue, virtual_queue: &host.virtual_queue, signals: &host.signals }
     }
 
     /// Adds a packet to the models of the queue.
@@ -64,42 +50,50 @@ impl<'a> Plant<'a> {
     }
 }
 
-/// Asks the law of a host's queue, or for `NONE` that of the link.
+/// What isolation decides without the law.
 #[inline(always)]
-pub fn ask(
-    shared: &Shared,
-    host: QueueNumber,
-    arrival: Arrival,
-    random: &impl Fn() -> u32,
-) -> (Verdict, Reason) {
-    if host == QueueNumber::NONE {
-        let (plan, generation) = shared.plans.current();
-        let decided = apply(Plant::of_link(shared, plan), arrival, random);
-        unless_torn(decided, || arrival.now < plan.expires && shared.plans.is_intact(generation))
-    } else {
-        let plans = &shared.hosts.get(host).plans;
-        let (plan, generation) = plans.current();
-        let decided = apply(Plant::of_host(shared, host, plan), arrival, random);
-        unless_torn(decided, || arrival.now < plan.expires && plans.is_intact(generation))
+pub(super) fn by_standing(standing: Standing, packet: Summary) -> Option<(Verdict, Reason)> {
+    match standing {
+        Standing::Light => Some((Verdict::Pass, Reason::Light)),
+        Standing::Young => Some((Verdict::Pass, Reason::Young)),
+        Standing::BelowShare => Some((Verdict::Pass, Reason::BelowShare)),
+        Standing::Policed if packet.is_ip() => Some((Verdict::Drop, Reason::Policed)),
+        Standing::Policed | Standing::Exposed => None,
     }
 }
 
-/// No signal is given by a plan that changed while it was read.
+/// `is_intact` is false if the plan has changed while it was read, and then no signal is given.
 #[inline(always)]
-pub(super) fn unless_torn(
-    (verdict, reason): (Verdict, Reason),
+pub(super) fn judge(
+    plant: Plant<'_>,
+    arrival: Arrival,
+    standing: Standing,
     is_intact: impl Fn() -> bool,
+    steps: &impl Steps,
 ) -> (Verdict, Reason) {
+    let (verdict, reason) = apply(plant, arrival, standing, &|| steps.random());
     if verdict != Verdict::Pass && !is_intact() { (Verdict::Pass, Reason::NoPlan) } else { (verdict, reason) }
 }
 
+/// The first of these that holds decides.
 #[inline(always)]
 fn apply(
     plant: Plant<'_>,
     Arrival { packet, now, backlog }: Arrival,
+    standing: Standing,
     random: &impl Fn() -> u32,
 ) -> (Verdict, Reason) {
     let plan = plant.plan;
+    if let Some(decided) = by_standing(standing, packet) {
+        return decided;
+    }
+    if !packet.is_ip() {
+        return (Verdict::Pass, Reason::Control);
+    }
+    // A lost SYN costs a second and the connection's ECN; a lost ACK slows nobody down.
+    if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
+        return (Verdict::Pass, Reason::Small);
+    }
     if is_overloaded(plan, backlog, random) {
         return (Verdict::Drop, Reason::Overload);
     }

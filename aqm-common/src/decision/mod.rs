@@ -1,7 +1,7 @@
 //! What happens to one packet.
 
 pub mod isolation;
-pub mod law;
+mod law;
 
 use crate::{
     fixed::{Probability, Ticks},
@@ -12,7 +12,7 @@ use crate::{
     summary::Summary,
 };
 use isolation::Standing;
-use law::{Plant, unless_torn};
+use law::{Plant, by_standing, judge};
 
 pub use crate::layout::verdict::{Decision, Reason, Verdict};
 
@@ -38,15 +38,14 @@ pub struct Outcome {
     pub reason: Reason,
 }
 
-/// The longer parts of a decision. The kernel makes each a function of its own, which the verifier checks once, and
-/// not at each way to it.
+/// What a decision needs from outside. The kernel makes the first two functions of their own, which the verifier checks
+/// once, and not at each way to them.
 pub trait Steps {
     /// `summarise`. Plain frames need none.
     fn summary(&self) -> Summary;
     /// `open_slot`.
     fn slot(&self, arrival: Arrival) -> SlotNumber;
-    /// `law::ask`.
-    fn ask_law(&self, host: QueueNumber, arrival: Arrival) -> (Verdict, Reason);
+    fn random(&self) -> u32;
 }
 
 /// The steps as plain calls.
@@ -65,8 +64,8 @@ impl<F: Frame + ?Sized, R: Fn() -> u32> Steps for Direct<'_, F, R> {
         open_slot(self.shared, arrival)
     }
 
-    fn ask_law(&self, host: QueueNumber, arrival: Arrival) -> (Verdict, Reason) {
-        law::ask(self.shared, host, arrival, &self.random)
+    fn random(&self) -> u32 {
+        (self.random)()
     }
 }
 
@@ -113,7 +112,7 @@ pub fn decide_with(
         (Plant::of_link(shared, plan), Arrival { packet, now, backlog: shared.queue.backlog(now) });
     let is_intact = || shared.plans.is_intact(generation);
     let outcome = if !plan.flags.has(Flags::ACCOUNTS) {
-        in_one_queue(shared, link, arrival, steps)
+        in_one_queue(shared, link, arrival, is_intact, steps)
     } else if plan.flags.has(Flags::QUEUES) {
         in_real_queues(shared, link, frame, arrival, steps)
     } else {
@@ -126,9 +125,15 @@ pub fn decide_with(
 
 /// Without isolation.
 #[inline(always)]
-fn in_one_queue(shared: &Shared, link: Plant<'_>, arrival: Arrival, steps: &impl Steps) -> Outcome {
+fn in_one_queue(
+    shared: &Shared,
+    link: Plant<'_>,
+    arrival: Arrival,
+    is_intact: impl Fn() -> bool,
+    steps: &impl Steps,
+) -> Outcome {
     let (packet, (verdict, reason)) =
-        (arrival.packet, judge(link, arrival, Standing::Exposed, || true, steps));
+        (arrival.packet, judge(link, arrival, Standing::Exposed, is_intact, steps));
     let slot = if packet.is_data() { shared.flows.count(packet) } else { None };
     let is_timed = slot.is_some_and(|slot| verdict != Verdict::Pass || slot.awaits_answer());
     let timed = if is_timed { SlotNumber::of(packet) } else { SlotNumber::NONE };
@@ -184,7 +189,7 @@ fn in_real_queues(
     let host = shared.hosts.get(terms.host());
     let (plan, generation) = host.plans.current();
     let (plant, arrival) =
-        (Plant::of_host(shared, terms.host(), plan), Arrival { backlog: host.queue.backlog(now), ..at_link });
+        (Plant::of_host(host, plan), Arrival { backlog: host.queue.backlog(now), ..at_link });
     let (standing, wanted) = isolation::sort(flow, terms, host, plan, &link.plan.isolation, arrival);
     let queue = isolation::in_order(shared, flow, wanted);
     frame.set_queue(queue.0);
@@ -255,44 +260,6 @@ fn conclude(
     Outcome { verdict, reason, backlog: arrival.backlog, timed, account: number }
 }
 
-/// What isolation decides without the law.
-#[inline(always)]
-fn by_standing(standing: Standing, packet: Summary) -> Option<(Verdict, Reason)> {
-    match standing {
-        Standing::Light => Some((Verdict::Pass, Reason::Light)),
-        Standing::Young => Some((Verdict::Pass, Reason::Young)),
-        Standing::BelowShare => Some((Verdict::Pass, Reason::BelowShare)),
-        Standing::Policed if packet.is_ip() => Some((Verdict::Drop, Reason::Policed)),
-        Standing::Policed | Standing::Exposed => None,
-    }
-}
-
-/// The first of these that holds decides. `is_intact` is false if the plan has changed while it was read.
-#[inline(always)]
-fn judge(
-    plant: Plant<'_>,
-    arrival: Arrival,
-    standing: Standing,
-    is_intact: impl Fn() -> bool,
-    steps: &impl Steps,
-) -> (Verdict, Reason) {
-    let (plan, Arrival { packet, backlog, .. }) = (plant.plan, arrival);
-    if let Some(decided) = by_standing(standing, packet) {
-        return unless_torn(decided, is_intact);
-    }
-    if !packet.is_ip() {
-        return (Verdict::Pass, Reason::Control);
-    }
-    // A lost SYN costs a second and the connection's ECN; a lost ACK slows nobody down.
-    if !packet.is_data() && !plan.flags.has(Flags::SIGNAL_SMALL) {
-        return (Verdict::Pass, Reason::Small);
-    }
-    if backlog < plan.floor && backlog < plan.ceiling.start && !plan.has_virtual_queue() {
-        return (Verdict::Pass, Reason::QueueShort);
-    }
-    steps.ask_law(plant.host, arrival)
-}
-
 impl Outcome {
     #[inline(always)]
     const fn unmanaged(reason: Reason) -> Self {
@@ -310,7 +277,7 @@ impl Outcome {
         let (plan, host) =
             (shared.plans.current().0, Terms(shared.flows.at(self.account).terms.get()).host());
         if plan.flags.has(Flags::QUEUES) && host != QueueNumber::NONE {
-            Plant::of_host(shared, host, shared.hosts.get(host).plans.current().0)
+            Plant::of_host(shared.hosts.get(host), shared.hosts.get(host).plans.current().0)
         } else {
             Plant::of_link(shared, plan)
         }
