@@ -211,7 +211,7 @@ impl FlowTable {
 
     #[inline(always)]
     fn search(&self, packet: Summary, fits: impl Fn(&FlowSlot) -> bool) -> Option<SlotNumber> {
-        let first = usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS & !(WAYS as usize - 1);
+        let first = (usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS) & !(WAYS as usize - 1);
         let way = self.0[first..first + WAYS as usize].iter().position(fits)?;
         Some(SlotNumber((first + way) as u16))
     }
