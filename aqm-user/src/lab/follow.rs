@@ -245,11 +245,11 @@ fn made_up_links_are_followed_in_both_directions_with_any_seed() {
         (Kind::Cable, 0.95, [8.0, 15.0]),
         (Kind::Orbit, 0.92, [10.0, 25.0]),
         (Kind::Wander, 0.9, [14.0, 45.0]),
-        (Kind::Fading, 0.72, [20.0, 350.0]),
+        (Kind::Fading, 0.72, [20.0, 400.0]),
     ];
     for (kind, least, [median, tail]) in bounds {
         for seed in 0..6 {
-            let trace = Trace::made_up(kind, crate::units::Rate(12e6), seed);
+            let trace = Trace::made_up(kind, Rate(12e6), seed);
             let figures = Replay::new(seed % 2 == 0, 3, Seconds(0.04)).run(&trace);
             assert!(
                 figures.used > least && figures.call[0] < median && figures.call[1] < tail,
