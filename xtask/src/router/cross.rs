@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use std::path::PathBuf;
 use xshell::{Cmd, Shell};
 
-/// The most that the router's binary may take.
+/// The most that the binary may take on aarch64, whose routers have the least flash.
 const MOST_BYTES: u64 = 2_500_000;
 
 /// A linker script. A panic aborts, so only backtraces ask for the unwinder. They find no frame, and so call no more.
@@ -64,7 +64,7 @@ pub fn binary(shell: &Shell, target: Target) -> Result<PathBuf> {
     let bytes = binary.metadata()?.len();
     eprintln!("The router's binary has {bytes} bytes");
     ensure!(
-        bytes <= MOST_BYTES || target == Target::Armv7,
+        bytes <= MOST_BYTES || target != Target::Aarch64,
         "that is over the {MOST_BYTES} that a router has room for"
     );
     let headers = shell.cmd("readelf").args(["--program-headers"]).arg(&binary).read()?;
