@@ -42,7 +42,7 @@ struct Stretch {
 }
 
 impl Stretch {
-    /// The rate at which the modem has sent, once the stretch is this long. It then starts anew.
+    /// The rate at which the modem has sent, once the stretch is this long and the delay steady over it. It then starts anew.
     fn extend(&mut self, seen: Observation, length: Seconds, is_download: bool) -> Option<Rate> {
         self.first_delay = self.first_delay.or(seen.delay);
         // Uploads are counted as they enter the queue, so its growth is time that the modem took too.
@@ -52,9 +52,8 @@ impl Stretch {
             .filter(|_| !is_download)
             .map_or(0.0, |(last, first)| last.0 - first.0);
         (self.elapsed.0, self.bits) = (self.elapsed.0 + seen.elapsed.0, self.bits + seen.bits);
-        (self.elapsed >= length)
+        (self.elapsed >= length && growth.abs() <= STEADY * self.elapsed.0)
             .then(|| std::mem::take(self))
-            .filter(|whole| growth.abs() <= STEADY * whole.elapsed.0)
             .map(|whole| Rate(whole.bits / (whole.elapsed.0 + growth)))
     }
 }
@@ -64,19 +63,20 @@ pub struct Overrate {
     is_download: bool,
     bloated: Stretch,
     calm: Stretch,
+    calm_for: Seconds,
     most_while_calm: Rate,
     capacity: Option<Rate>,
 }
 
 impl Overrate {
     pub fn new(rate: Rate, is_download: bool) -> Self {
-        let (bloated, calm, most_while_calm) = Default::default();
-        Self { rate, is_download, bloated, calm, most_while_calm, capacity: None }
+        let (bloated, calm, calm_for, most_while_calm) = Default::default();
+        Self { rate, is_download, bloated, calm, calm_for, most_while_calm, capacity: None }
     }
 
     pub fn observe(&mut self, seen: Observation) {
         if seen.delay.is_some_and(|delay| delay > BLOATED) {
-            self.calm = Stretch::default();
+            (self.calm, self.calm_for) = Default::default();
             let Some(carried) = self.bloated.extend(seen, PATIENCE, self.is_download) else { return };
             let least = match seen.peers {
                 0 | 1 => (LEAST_FOR_ONE_PEER * self.rate.0).max(self.most_while_calm.0 / MORE),
@@ -89,12 +89,16 @@ impl Overrate {
             }
         } else {
             self.bloated = Stretch::default();
+            self.calm_for.0 += seen.elapsed.0;
             let Some(carried) = self.calm.extend(seen, CALM, self.is_download) else { return };
             // Uploads are counted before the modem, so only with a delay is it known that the line took them.
             if seen.delay.is_some() {
                 self.most_while_calm.0 = self.most_while_calm.0.max(carried.0);
-                self.capacity
-                    .take_if(|capacity| carried.0 > (MORE * capacity.0).min(CARRIES_ALL * self.rate.0));
+                // Between two of TCP's teeth, late readings hide that the queue is growing again.
+                let has_lasted = self.calm_for >= PATIENCE;
+                self.capacity.take_if(|capacity| {
+                    has_lasted && carried.0 > (MORE * capacity.0).min(CARRIES_ALL * self.rate.0)
+                });
             }
         }
     }
@@ -130,4 +134,24 @@ fn only_a_queue_that_must_be_the_lines_sets_it_off_until_the_line_carries_more()
     let (slow_server, new_route) = ((3.0, 0.3, 1), (10.0, 0.1, 3));
     assert_eq!([after(&[slow_server]), after(&[new_route]), after(&[(0.1, 0.3, 3)])], [None; 3]);
     assert_eq!([after(&[(9.9, 0.0, 1), (8.0, 0.3, 1)]), after(&[(8.0, 0.3, 1), (9.9, 0.0, 1)])], [None; 2]);
+}
+
+#[test]
+fn a_sawtooth_in_the_modem_brings_a_warning_that_stays() {
+    let mut verdict = Overrate::new(Rate(2.4e6), false);
+    for step in 0..300 {
+        // The queue is empty for a second, grows for five and drains in one.
+        let (delay, rate) = match f64::from(step % 70) / 10.0 {
+            time @ ..1.0 => (0.0, if time < 0.9 { 2.4e6 } else { 2e6 }),
+            time @ ..6.0 => (0.1 * (time - 1.0), 2.2e6),
+            time => (0.5 * (7.0 - time), 1e6),
+        };
+        verdict.observe(Observation {
+            elapsed: Seconds(0.1),
+            bits: rate / 10.0,
+            delay: Some(Seconds(delay)),
+            peers: 2,
+        });
+        assert!(step < 70 || verdict.suggestion().is_some(), "at step {step}");
+    }
 }
