@@ -148,6 +148,8 @@ impl Peer {
 
 pub struct DelayMeter {
     is_download: bool,
+    /// A queue of ours that stands when a flow starts is gone after this long.
+    drained_within: f64,
     /// Some links let pings pass their queue, so a peer's pings are kept apart from its traffic.
     peers: HashMap<(u32, bool), Peer>,
     splits: HashMap<u32, Split>,
@@ -164,6 +166,7 @@ impl DelayMeter {
         let (peers, splits) = Default::default();
         Self {
             is_download,
+            drained_within: SETTLED,
             peers,
             splits,
             latest: None,
@@ -173,6 +176,11 @@ impl DelayMeter {
             base_fell: 0.0,
             last_sweep: 0.0,
         }
+    }
+
+    /// For a line whose queue is only watched, and so may stand for good.
+    pub fn watching(is_download: bool) -> Self {
+        Self { drained_within: f64::INFINITY, ..Self::new(is_download) }
     }
 
     pub fn add(&mut self, trip: &Trip) {
@@ -250,7 +258,7 @@ impl DelayMeter {
         };
         let split = self.splits.entry(trip.flow).or_insert_with(|| start(PERIODS[0]));
         let excesses = split.excesses(trip, clock).map_err(|period| *split = start(period)).ok()?;
-        let is_new = trip.arrived - split.first.arrived < SETTLED;
+        let is_new = trip.arrived - split.first.arrived < self.drained_within;
         Some(if is_new { excesses[way].max(excess - excesses[1 - way]) } else { excesses[way] })
     }
 

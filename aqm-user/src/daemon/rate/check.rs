@@ -28,7 +28,7 @@ pub struct Check {
 
 impl Check {
     pub fn new(rate: Rate, is_download: bool) -> Self {
-        let (verdict, meter) = (Overrate::new(rate, is_download), DelayMeter::new(is_download));
+        let (verdict, meter) = (Overrate::new(rate, is_download), DelayMeter::watching(is_download));
         Self { verdict, delay: None, meter, trips: None, until: 0.0, last_step: trips::now(), bits: 0.0 }
     }
 
