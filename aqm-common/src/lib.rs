@@ -15,7 +15,7 @@ pub mod queue;
 mod released;
 pub mod word;
 
-pub use decision::isolation;
+pub use decision::{isolation, shortcut};
 pub use layout::{echoes, flows, hosts, maps, trace};
 pub use parse::{ecn, packet, summary};
 pub use plan::{curve, spacing};

@@ -1,35 +1,5 @@
 //! Items of earlier releases that the packet path no longer uses.
 
-pub mod shortcut {
-    use crate::{
-        decision::decide,
-        fixed::Ticks,
-        maps::{Counters, Shared},
-        packet::Frame,
-        plan::Flags,
-        summary::Summary,
-    };
-
-    /// Passes the frame and accounts for it if no signal can be due. If it returns false it has changed nothing.
-    pub fn try_pass(
-        shared: &Shared,
-        counters: &mut Counters,
-        frame: &(impl Frame + ?Sized),
-        now: Ticks,
-    ) -> bool {
-        let (plan, backlog) = (shared.plans.current().0, shared.queue.backlog(now));
-        let is_quiet = !plan.flags.has(Flags::ACCOUNTS)
-            && !plan.has_virtual_queue()
-            && backlog < plan.ceiling.start
-            && shared.signals.is_quiet(&plan.spacing, plan.curve.at(backlog), now)
-            && !shared.flows.slot_for(Summary::of(frame, plan, 0)).awaits_answer();
-        if is_quiet {
-            decide(shared, counters, frame, now, || 0);
-        }
-        is_quiet
-    }
-}
-
 use crate::{
     maps::Shared,
     plan::{Class, Flags},
@@ -103,7 +73,7 @@ impl core::ops::Deref for Shared {
 
     fn deref(&self) -> &FormerFields {
         use core::mem::offset_of;
-        const { assert!(offset_of!(Shared, trace) - offset_of!(Shared, flows) == size_of::<FormerFields>()) };
+        const { assert!(offset_of!(Shared, fragments) - offset_of!(Shared, flows) == size_of::<FormerFields>()) };
         // SAFETY: from that offset on, both types have a table of flows and then the budgets.
         unsafe { &*core::ptr::from_ref(self).byte_add(offset_of!(Shared, flows)).cast() }
     }

@@ -57,8 +57,9 @@ impl SocketBuffer {
     }
 
     #[inline(always)]
-    pub fn queue(&self) -> u32 {
-        self.fields().tc_index
+    pub fn choose_named_class(&self) {
+        // SAFETY: the context is valid while the program runs, and TC programs may write this field.
+        unsafe { (*self.0).tc_classid = self.fields().tc_index };
     }
 
     #[inline(always)]

@@ -3,20 +3,21 @@
 use crate::{
     frames::{HookFrame, SocketBuffer, TappedBuffer, XdpBuffer},
     head::Copied,
-    steps::{Calls, SHARED},
+    steps::{Calls, SHARED, summary_of_any},
 };
 use aqm_common::{
-    decision::{Verdict, decide_with},
+    decision::{Verdict, decide_with, summary},
     ecn::with_ce,
     fixed::Ticks,
     flows::SlotNumber,
     maps::Counters,
     packet::Headers,
-    plan::SCHEDULER_HANDLE,
+    shortcut::try_pass_with,
     trace::TraceRecord,
     word::Word,
 };
 use aya_ebpf::{
+    bindings::TC_ACT_OK,
     helpers::bpf_ktime_get_ns,
     macros::{classifier, map, socket_filter, xdp},
     maps::{Array, PerCpuArray},
@@ -43,7 +44,8 @@ pub fn aqm_xdp(context: XdpContext) -> u32 {
 /// The filter of our HTB. It gives the minor number of the class that `aqm_tc` has named.
 #[classifier]
 pub fn aqm_queue(context: TcContext) -> i32 {
-    (SCHEDULER_HANDLE | SocketBuffer(context.skb.skb).queue()) as i32
+    SocketBuffer(context.skb.skb).choose_named_class();
+    TC_ACT_OK
 }
 
 /// Sees each packet as it is on the wire, and keeps none.
@@ -79,7 +81,11 @@ fn handle<F: HookFrame>(frame: F) -> i32 {
     }
     // SAFETY: the value belongs to this CPU, and the program is not re-entered while it runs.
     let counters = unsafe { &mut *counters };
-    let outcome = decide_with(shared, counters, &frame, now, &Calls(&frame));
+    let packet = summary(shared, &frame, || summary_of_any(&frame));
+    if try_pass_with(shared, counters, &frame, packet, now) {
+        return F::PASS;
+    }
+    let outcome = decide_with(shared, counters, &frame, packet, now, &Calls);
     let is_done = outcome.verdict == Verdict::Pass
         && outcome.timed == SlotNumber::NONE
         && !shared.flows.at(outcome.account).wants_name()

@@ -14,17 +14,18 @@ use bytemuck::cast;
 #[map]
 pub static SHARED: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
-pub struct Calls<'a, F>(pub &'a F);
+/// Sums up a frame that is not plain.
+#[inline(always)]
+pub fn summary_of_any(frame: &impl HookFrame) -> Summary {
+    Copied::of(frame).map_or_else(Summary::default, |copy| {
+        aqm_summarise();
+        copy.with(|head| head.summary)
+    })
+}
 
-impl<F: HookFrame> Steps for Calls<'_, F> {
-    #[inline(always)]
-    fn summary(&self) -> Summary {
-        Copied::of(self.0).map_or_else(Summary::default, |copy| {
-            aqm_summarise();
-            copy.with(|head| head.summary)
-        })
-    }
+pub struct Calls;
 
+impl Steps for Calls {
     #[inline(always)]
     fn slot(&self, Arrival { packet, now, backlog }: Arrival) -> SlotNumber {
         let [flow, ..]: [u32; 3] = cast(packet);

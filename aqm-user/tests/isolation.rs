@@ -9,11 +9,12 @@ use aqm_common::{
     maps::{Counters, Shared},
     packet::Frame,
     plan::{Class, Flags, Isolation, Plan, QueueNumber, Terms},
+    shortcut::try_pass,
 };
 use aqm_user::{
     kernel::Hook,
-    laws::Shape,
-    units::{Rate, Seconds},
+    laws::{Ceiling, Line, Policy, Shape, Spread},
+    units::{PacketRate, Packets, Rate, Seconds},
 };
 use bytemuck::{Pod, Zeroable};
 use serde_json::Value;
@@ -143,6 +144,70 @@ fn no_flow_is_reordered_whatever_the_daemon_makes_of_it_short_of_a_promotion() {
         model.entered.len() == 3 && model.entered.values().all(|packets| *packets > 5000),
         "{:?}",
         model.entered
+    );
+}
+
+#[test]
+fn the_shortcut_leaves_just_what_the_full_decision_leaves() {
+    let memory = |shared: &Shared| {
+        // SAFETY: `Shared` is integers without padding, and no other thread has it.
+        unsafe { std::slice::from_raw_parts(std::ptr::from_ref(shared).cast::<u8>(), size_of::<Shared>()) }
+            .to_vec()
+    };
+    let mut random = fastrand::Rng::with_seed(11);
+    let classes = [Class::New, Class::Heavy, Class::Pressed, Class::Policed, Class::Quick, Class::Realtime];
+    let (both, mut counters) = ([(); 2].map(|()| Box::new(Shared::zeroed())), [Counters::default(); 2]);
+    let (mut now, mut shortcuts) = (Seconds(100.0).ticks(), 0);
+    for _ in 0..400 {
+        let start = Packets(30.0 * random.f64());
+        let policy = Policy {
+            spread: if random.u8(..8) == 0 { Spread::Counted } else { Spread::Sliding(Seconds(0.05)) },
+            ceiling: random.bool().then_some(Ceiling { start, end: Packets(40.0) }),
+            virtual_capacity: (random.u8(..8) == 0).then_some(PacketRate(1000.0)),
+            ..Shape::line(Line::through(Packets(10.0 * random.f64()), 0.0, 0.05 * random.f64())).into()
+        };
+        let mut plan = Plan { isolation: isolating_plan().isolation, ..frames::plan(policy, RATE) };
+        plan.flags =
+            plan.flags.with(Flags::ACCOUNTS, random.u8(..4) > 0).with(Flags::QUEUES, random.u8(..8) > 0);
+        plan.floor = Seconds(0.004 * random.f64()).ticks();
+        plan.isolation.rest = Seconds(0.02).ticks();
+        for ring in both.iter().flat_map(|shared| HOSTS.map(|host| &shared.hosts.get(host).plans)) {
+            // SAFETY: this thread is the only one that knows of the maps.
+            unsafe { ring.publish(&plan) };
+        }
+        // SAFETY: as above.
+        both.iter().for_each(|shared| unsafe { shared.plans.publish(&plan) });
+        let gap = 0.0025 * random.f64();
+        for _ in 0..200 {
+            now.0 += Seconds(gap * random.f64()).ticks().0;
+            let (port, draw) = (random.u16(1..=8), random.u32(..));
+            let segment = frames::tcp(port, 1, frames::ACK, random.usize(0..1400));
+            let packet = Ipv4 { tos: random.u8(..4), ..Ipv4::default() }
+                .around([TCP, UDP][usize::from(port % 2)], &segment);
+            let [full, short] = [(); 2].map(|()| Queued(frames::framed(&packet, 0, false), Cell::new(0)));
+            let outcome = decide(&both[0], &mut counters[0], &full, now, || draw);
+            if try_pass(&both[1], &mut counters[1], &short, now) {
+                shortcuts += 1;
+                assert!(outcome.verdict == Verdict::Pass && both[0].flows.get(outcome.timed).is_none());
+            } else {
+                decide(&both[1], &mut counters[1], &short, now, || draw);
+            }
+            assert_eq!((full.1, counters[0]), (short.1, counters[1]));
+            if random.u8(..30) == 0 {
+                let host = HOSTS[usize::from(port / 5)];
+                let next = terms(random.choice(classes).unwrap(), 1e5 + random.f64() * 4e6, host);
+                for shared in &both {
+                    shared.flows.at(outcome.account).terms.set(next);
+                    shared.hosts.get(host).departed.set(shared.hosts.get(host).entered.get());
+                }
+            }
+        }
+        assert!(memory(&both[0]) == memory(&both[1]));
+    }
+    let [Counters { marked, dropped, light, .. }, _] = counters;
+    assert!(
+        [shortcuts / 10, marked, dropped, light].iter().all(|count| *count > 1000),
+        "{shortcuts}, {counters:?}"
     );
 }
 

@@ -172,7 +172,7 @@ fn the_loaded_programs_agree_with_the_host_build() {
     let plans = [
         always(),
         overloaded(),
-        plan(step(), FAST),
+        plan(Policy { spread: Spread::Sliding(Seconds(0.1)), ..step() }, FAST),
         plan(Policy { may_mark: false, ..Shape::flat(1.0).into() }, FAST),
     ];
     for (hook, isolates) in HOOKS.into_iter().flat_map(|hook| [(hook, false), (hook, true)]) {

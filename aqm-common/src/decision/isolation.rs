@@ -24,6 +24,7 @@ use crate::{
     layout::verdict::Verdict,
     maps::Shared,
     plan::{Class, Isolation, Plan, QueueNumber, Terms},
+    summary::Summary,
 };
 
 /// Each kind of newcomers has one part in this many of the link.
@@ -70,40 +71,78 @@ pub(crate) fn sort(
         flow.paid_until.set(now.0);
         return (Standing::Young, QueueNumber::QUICK);
     }
-    let (rules, mut price) = (&plan.isolation, terms.price().of(packet.bytes).0);
-    let debt = (flow.paid_until.get().wrapping_sub(now.0) as i64).max(0) as u64;
-    // Every mark leaves room for one packet, which at a small share takes longer than the mark itself.
-    let mut limit = rules.credit.0 + 2 * price;
-    let standing = if !terms.is_at_least(Class::Policed) {
-        if now.0 < flow.rests_until.get() {
-            limit = rules.resting_debt.0 + price;
-        }
-        if debt > rules.exposing_debt.0 + price || backlog >= rules.deep {
-            Standing::Exposed
-        } else {
-            Standing::BelowShare
-        }
+    let (rules, bill) = (&plan.isolation, Bill::of(flow, terms, arrival));
+    let Bill { debt, price } = bill;
+    let (standing, debt) = if !terms.is_at_least(Class::Policed) {
+        let standing = if bill.exposes(rules, arrival) { Standing::Exposed } else { Standing::BelowShare };
+        (standing, bill.for_heavy(flow, rules, now))
     } else if terms.is(Class::Policed) {
         // With an idle queue it may have more. With a long one it gets less, or that might never drain.
         if backlog >= plan.floor && debt >= rules.credit.0 + price {
             return (Standing::Policed, terms.host());
         }
-        if backlog >= rules.long {
-            (price, limit) = (2 * price, limit + price);
-        }
-        Standing::BelowShare
-    } else if debt < of_link.burst.0 + 2 * price {
+        let extra = if backlog >= rules.long { price } else { 0 };
+        (Standing::BelowShare, bill.within(rules.credit.0 + price) + extra)
+    } else if bill.fits_burst(of_link) {
         flow.paid_until.set(now.0 + debt + price);
-        // TCP is never reordered, which a promotion to the first queue could do.
-        let is_first = terms.is(Class::Realtime) && !packet.is_tcp();
-        return (Standing::Light, if is_first { QueueNumber::REALTIME } else { QueueNumber::QUICK });
+        return (Standing::Light, queue_ahead(terms, packet));
     } else {
         // For good, or it would overtake itself each time that it has paid a little.
         flow.terms.replace_if(terms.0, terms.with_class(Class::Heavy).0);
-        Standing::Exposed
+        (Standing::Exposed, bill.within(rules.credit.0 + price))
     };
-    flow.paid_until.set(now.0 + (debt + price).min(limit));
+    flow.paid_until.set(now.0 + debt);
     (standing, terms.host())
+}
+
+/// What a flow owes, and what its packet costs, in ticks.
+#[derive(Clone, Copy)]
+pub(super) struct Bill {
+    pub debt: u64,
+    pub price: u64,
+}
+
+impl Bill {
+    #[inline(always)]
+    pub fn of(flow: &FlowSlot, terms: Terms, Arrival { packet, now, .. }: Arrival) -> Self {
+        let debt = (flow.paid_until.get().wrapping_sub(now.0) as i64).max(0) as u64;
+        Self { debt, price: terms.price().of(packet.bytes).0 }
+    }
+
+    /// The debt with the packet, if no more than `most` is kept of the old.
+    #[inline(always)]
+    fn within(self, most: u64) -> u64 {
+        self.debt.min(most) + self.price
+    }
+
+    /// Whether the law may signal a heavy flow. Every mark leaves room for one packet, which at a small share
+    /// takes longer than the mark itself.
+    #[inline(always)]
+    pub fn exposes(self, rules: &Isolation, arrival: Arrival) -> bool {
+        self.debt > rules.exposing_debt.0 + self.price || arrival.backlog >= rules.deep
+    }
+
+    /// A heavy flow's debt with the packet.
+    #[inline(always)]
+    pub fn for_heavy(self, flow: &FlowSlot, rules: &Isolation, now: Ticks) -> u64 {
+        self.within(if now.0 < flow.rests_until.get() {
+            rules.resting_debt.0
+        } else {
+            rules.credit.0 + self.price
+        })
+    }
+
+    /// Whether a flow that goes first is within its allowance.
+    #[inline(always)]
+    pub fn fits_burst(self, of_link: &Isolation) -> bool {
+        self.debt < of_link.burst.0 + 2 * self.price
+    }
+}
+
+/// For a flow that goes first. TCP is never reordered, which a promotion to the first queue could do.
+#[inline(always)]
+pub(super) fn queue_ahead(terms: Terms, packet: Summary) -> QueueNumber {
+    if terms.is(Class::Realtime) && !packet.is_tcp() { QueueNumber::REALTIME } else { QueueNumber::QUICK }
 }
 
 /// Anything but TCP may be a stream, and stays young until the daemon has judged it.
@@ -123,6 +162,20 @@ pub(crate) fn in_order(shared: &Shared, flow: &FlowSlot, wanted: QueueNumber) ->
     }
     let departed = shared.hosts.get(last).departed.get() << QueueNumber::BITS | QueueNumber::MASK;
     if departed.wrapping_sub(ticket) as i64 >= 0 { wanted } else { last }
+}
+
+/// Notes that a packet goes through one of the queues that go first.
+#[inline(always)]
+pub(super) fn go_ahead(flow: &FlowSlot, host: &Host, queue: QueueNumber, packet: Summary) {
+    host.ahead.set(host.ahead.get().wrapping_add(packet.bytes.into()));
+    flow.ticket.set(queue.0.into());
+}
+
+/// Notes that a packet waits in `queue`, which is that of `host`.
+#[inline(always)]
+pub(super) fn line_up(flow: &FlowSlot, host: &Host, queue: QueueNumber, packet: Summary) {
+    let entered = host.entered.add(packet.bytes.into()).wrapping_add(packet.bytes.into());
+    flow.ticket.set(entered << QueueNumber::BITS | u64::from(queue.0));
 }
 
 /// Enters a mark or a drop in the account of the flow that got it.

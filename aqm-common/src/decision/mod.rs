@@ -2,6 +2,7 @@
 
 pub mod isolation;
 mod law;
+pub mod shortcut;
 
 use crate::{
     fixed::{Probability, Ticks},
@@ -38,28 +39,20 @@ pub struct Outcome {
     pub reason: Reason,
 }
 
-/// What a decision needs from outside. The kernel makes the first two functions of their own, which the verifier checks
-/// once, and not at each way to them.
+/// What a decision needs from outside. 
 pub trait Steps {
-    /// `summarise`. Plain frames need none.
-    fn summary(&self) -> Summary;
-    /// `open_slot`.
+    /// `open_slot`. The kernel makes it a function of its own, which the verifier checks only once.
     fn slot(&self, arrival: Arrival) -> SlotNumber;
     fn random(&self) -> u32;
 }
 
 /// The steps as plain calls.
-struct Direct<'a, F: ?Sized, R> {
+struct Direct<'a, R> {
     shared: &'a Shared,
-    frame: &'a F,
     random: R,
 }
 
-impl<F: Frame + ?Sized, R: Fn() -> u32> Steps for Direct<'_, F, R> {
-    fn summary(&self) -> Summary {
-        summarise(self.shared, self.frame)
-    }
-
+impl<R: Fn() -> u32> Steps for Direct<'_, R> {
     fn slot(&self, arrival: Arrival) -> SlotNumber {
         open_slot(self.shared, arrival)
     }
@@ -78,7 +71,14 @@ pub fn decide(
     now: Ticks,
     random: impl Fn() -> u32,
 ) -> Outcome {
-    decide_with(shared, counters, frame, now, &Direct { shared, frame, random })
+    let packet = summary(shared, frame, || summarise(shared, frame));
+    decide_with(shared, counters, frame, packet, now, &Direct { shared, random })
+}
+
+/// Sums up a plain frame, and asks `of_any` for any other.
+#[inline(always)]
+pub fn summary(shared: &Shared, frame: &(impl Frame + ?Sized), of_any: impl FnOnce() -> Summary) -> Summary {
+    Summary::of_plain(frame, shared.plans.current().0).unwrap_or_else(of_any).blurred(shared.zero.get() as u32)
 }
 
 /// Sums up a frame of any kind.
@@ -89,12 +89,13 @@ pub fn summarise(shared: &Shared, frame: &(impl Frame + ?Sized)) -> Summary {
     })
 }
 
-/// `decide`, with its longer steps given.
+/// `decide`, for a frame that has been summed up.
 #[inline(always)]
 pub fn decide_with(
     shared: &Shared,
     counters: &mut Counters,
     frame: &(impl Frame + ?Sized),
+    packet: Summary,
     now: Ticks,
     steps: &impl Steps,
 ) -> Outcome {
@@ -102,8 +103,6 @@ pub fn decide_with(
     if !plan.class.takes(frame.priority()) {
         return Outcome::unmanaged(Reason::OtherClass);
     }
-    let packet =
-        Summary::of_plain(frame, plan).unwrap_or_else(|| steps.summary()).blurred(shared.zero.get() as u32);
     counters.arrivals_like(packet).add(packet);
     if now >= plan.expires {
         return Outcome::unmanaged(Reason::NoPlan);
@@ -194,8 +193,7 @@ fn in_real_queues(
     let queue = isolation::in_order(shared, flow, wanted);
     frame.set_queue(queue.0);
     if queue < QueueNumber::SHARED {
-        host.ahead.set(host.ahead.get().wrapping_add(packet.bytes.into()));
-        flow.ticket.set(queue.0.into());
+        isolation::go_ahead(flow, host, queue, packet);
         let reason = if standing == Standing::Young { Reason::Young } else { Reason::Light };
         return conclude(
             shared,
@@ -211,9 +209,7 @@ fn in_real_queues(
     host.count(packet, verdict, reason);
     plant.admit(arrival, verdict, reason);
     if verdict != Verdict::Drop {
-        let entered =
-            shared.hosts.get(queue).entered.add(packet.bytes.into()).wrapping_add(packet.bytes.into());
-        flow.ticket.set(entered << QueueNumber::BITS | u64::from(queue.0));
+        isolation::line_up(flow, shared.hosts.get(queue), queue, packet);
     }
     conclude(shared, number, plan, arrival, (verdict, reason))
 }

@@ -125,7 +125,7 @@ impl FlowSlot {
 
     #[inline(always)]
     pub fn wants_name(&self) -> bool {
-        self.terms.get() & Terms::WANTS_NAME != 0
+        Terms(self.terms.get()).wants_name()
     }
 
     #[inline(always)]
@@ -193,6 +193,12 @@ impl FlowTable {
         self.search(packet, |slot| slot.owner.get() == u64::from(packet.flow()))
     }
 
+    /// `find`, without the way over a number. The verifier checks what follows once for each slot of a set.
+    #[inline(always)]
+    pub(crate) fn find_slot(&self, packet: Summary) -> Option<&FlowSlot> {
+        self.set_for(packet).1.iter().find(|slot| slot.owner.get() == u64::from(packet.flow()))
+    }
+
     /// Gives the packet's flow a slot on `first_terms`.
     #[inline(always)]
     pub(crate) fn open(&self, packet: Summary, first_terms: Terms, now: Ticks, backlog: Ticks) -> SlotNumber {
@@ -211,9 +217,15 @@ impl FlowTable {
 
     #[inline(always)]
     fn search(&self, packet: Summary, fits: impl Fn(&FlowSlot) -> bool) -> Option<SlotNumber> {
+        let (first, set) = self.set_for(packet);
+        Some(SlotNumber((first + set.iter().position(fits)?) as u16))
+    }
+
+    /// The slots that the packet's flow can have, and the place of the first.
+    #[inline(always)]
+    fn set_for(&self, packet: Summary) -> (usize, &[FlowSlot]) {
         let first = (usize::from(SlotNumber::of(packet).0) % FLOW_SLOTS) & !(WAYS as usize - 1);
-        let way = self.0[first..first + WAYS as usize].iter().position(fits)?;
-        Some(SlotNumber((first + way) as u16))
+        (first, &self.0[first..first + WAYS as usize])
     }
 }
 

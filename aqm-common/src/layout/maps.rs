@@ -27,16 +27,20 @@ pub struct Shared {
     /// Changes when a flow has been given a slot.
     pub openings: Word,
     _rest_of_cache_line: [u64; 3],
-    pub flows: FlowTable,
-    /// For flows whose host is not known yet. Each kind has its own, so that a flood of one spoils no other.
-    pub newcomers: [Budget; KINDS],
+    /// These four come early, where BPF reaches them with one instruction.
     pub trace: TraceGate,
     /// Never written; see `Headers::blurred`.
     pub zero: Word,
     pub plans: PlanRing,
+    pub acks: AckFilter,
+    _rest_of_acks: [u64; 7],
+    pub flows: FlowTable,
+    /// For flows whose host is not known yet. Each kind has its own, so that a flood of one spoils no other.
+    pub newcomers: [Budget; KINDS],
     pub(crate) fragments: Fragments,
     pub hosts: Hosts,
     pub echoes: Echoes,
     pub marks: Marks,
-    pub acks: AckFilter,
 }
+
+const _: () = assert!(core::mem::offset_of!(Shared, flows) % 64 == 0, "a slot starts a cache line");

@@ -120,8 +120,8 @@ pub struct Headers {
 const IS_FRAGMENT: u32 = 1;
 const IS_LATER_FRAGMENT: u32 = 2;
 
-/// `PLAIN` is the fast path, for TCP and UDP right after Ethernet and a whole IP packet's shortest
-/// header. Its offsets are constants. Everything else goes through helper calls, whose offsets the
+/// `PLAIN` is the fast path, for TCP and UDP right after a whole IP packet's shortest header, which follows Ethernet or
+/// nothing. Its offsets are constants. Everything else goes through helper calls, whose offsets the
 /// verifier need not follow, which keeps loading fast.
 #[inline(always)]
 fn read<const PLAIN: bool, T: Pod>(frame: &(impl Frame + ?Sized), offset: usize) -> Option<T> {
@@ -193,7 +193,7 @@ impl Headers {
     #[inline(always)]
     pub(crate) fn parse_plain(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
         if flags.has(Flags::NO_LINK_HEADER) {
-            return None;
+            return Self::ipv4::<true>(frame, 0).or_else(|| Self::ipv6::<true>(frame, 0));
         }
         match u16::from_be(frame.read_directly(ETHERNET_LEN - 2)?) {
             ETHER_IPV4 => Self::ipv4::<true>(frame, ETHERNET_LEN),

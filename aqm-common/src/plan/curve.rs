@@ -63,4 +63,11 @@ impl Curve {
         }
         Probability::ZERO
     }
+
+    /// A backlog below which the probability is zero.
+    pub(super) fn zero_below(&self) -> Ticks {
+        let zeros =
+            self.0.iter().take_while(|segment| segment.at_start == Probability::ZERO && segment.slope == 0);
+        zeros.last().map_or(Ticks(0), |segment| segment.end)
+    }
 }

@@ -1,16 +1,39 @@
 //! How plans get from the daemon to the packet path.
 
 use super::Plan;
-use crate::word::Word;
+use crate::{fixed::Ticks, word::Word};
 use bytemuck::Zeroable;
 use core::cell::UnsafeCell;
+
+/// A plan, and what the shortcut would otherwise work out from it for each packet.
+#[repr(C)]
+#[derive(Clone, Copy, Zeroable)]
+pub(crate) struct Published {
+    pub plan: Plan,
+    /// Its expiry, or zero for a plan that needs the full decision.
+    pub simple_until: Ticks,
+    /// Below this backlog, no signal is ever due.
+    pub quiet_below: Ticks,
+}
+
+impl Published {
+    fn new(plan: &Plan) -> Self {
+        // Of a law that draws for each packet, the shortcut could not tell that no signal is due.
+        let is_simple = plan.spacing.is_sliding() && !plan.has_virtual_queue() && plan.class.handle == 0;
+        Self {
+            plan: *plan,
+            simple_until: if is_simple { plan.expires } else { Ticks(0) },
+            quiet_below: plan.curve.zero_below().max(plan.floor).min(plan.ceiling.start),
+        }
+    }
+}
 
 /// The last few plans. The daemon fills the next slot and then points to it.
 #[repr(C)]
 #[derive(Zeroable)]
 pub struct PlanRing<const SLOTS: usize = 4> {
     generation: Word,
-    slots: [UnsafeCell<Plan>; SLOTS],
+    slots: [UnsafeCell<Published>; SLOTS],
 }
 
 // SAFETY: the one writer only touches a slot that is not current, and `is_intact` tells a reader
@@ -22,8 +45,18 @@ impl<const SLOTS: usize> PlanRing<SLOTS> {
     #[inline(always)]
     pub fn current(&self) -> (&Plan, u64) {
         let generation = self.generation.get();
+        (&self.of(generation).plan, generation)
+    }
+
+    #[inline(always)]
+    pub(crate) fn published(&self) -> &Published {
+        self.of(self.generation.get())
+    }
+
+    #[inline(always)]
+    fn of(&self, generation: u64) -> &Published {
         // SAFETY: every bit pattern is a plan, and the slot is not written while it is intact.
-        (unsafe { &*self.slots[(generation % SLOTS as u64) as usize].get() }, generation)
+        unsafe { &*self.slots[(generation % SLOTS as u64) as usize].get() }
     }
 
     /// Whether all that was read from the plan of `generation` came from that one plan.
@@ -39,7 +72,7 @@ impl<const SLOTS: usize> PlanRing<SLOTS> {
     pub unsafe fn publish(&self, plan: &Plan) {
         let next = self.generation.get().wrapping_add(1);
         // SAFETY: the caller is the only writer, and readers have left this slot or will notice.
-        unsafe { self.slots[(next % SLOTS as u64) as usize].get().write_volatile(*plan) };
+        unsafe { self.slots[(next % SLOTS as u64) as usize].get().write_volatile(Published::new(plan)) };
         self.generation.set(next);
     }
 }

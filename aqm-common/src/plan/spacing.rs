@@ -30,6 +30,11 @@ impl Spacing {
         Self { mode: Self::SLIDING_MODE, weight, fade: fade.max(1) as u32 }
     }
 
+    #[inline(always)]
+    pub(crate) const fn is_sliding(&self) -> bool {
+        self.mode == Self::SLIDING_MODE
+    }
+
     /// What is left now of `SignalMemory::recent`.
     #[inline(always)]
     fn level(&self, recent: u64, now: Ticks) -> u64 {
@@ -62,7 +67,7 @@ impl SignalMemory {
     ) -> bool {
         if p >= Probability::ONE {
             true
-        } else if spacing.mode == Spacing::SLIDING_MODE {
+        } else if spacing.is_sliding() {
             self.slide(spacing, p, now)
         } else if spacing.mode == Spacing::COUNTED.mode {
             self.count(p, segments, random())
@@ -76,7 +81,7 @@ impl SignalMemory {
     pub fn is_quiet(&self, spacing: &Spacing, p: Probability, now: Ticks) -> bool {
         p == Probability::ZERO
             || (p < Probability::ONE
-                && spacing.mode == Spacing::SLIDING_MODE
+                && spacing.is_sliding()
                 && spacing.level(self.recent.get(), now) >= u64::from(p.0))
     }
 

@@ -89,6 +89,11 @@ impl Terms {
     }
 
     #[inline(always)]
+    pub(crate) const fn wants_name(self) -> bool {
+        self.0 & Self::WANTS_NAME != 0
+    }
+
+    #[inline(always)]
     pub const fn host(self) -> QueueNumber {
         QueueNumber((self.0 >> Self::HOST_SHIFT & QueueNumber::MASK) as u32)
     }

@@ -47,8 +47,11 @@ const TCA_HTB_INIT: u16 = 2;
 const TCA_HTB_DIRECT_QLEN: u16 = 5;
 const TCA_HTB_RATE64: u16 = 6;
 const TCA_HTB_CEIL64: u16 = 7;
+const TCA_BPF_CLASSID: u16 = 3;
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
+const TCA_BPF_FLAGS: u16 = 8;
+const DIRECT_ACTION: u32 = 1;
 
 type Change = (RouteNetlinkMessage, u16);
 
@@ -290,7 +293,12 @@ impl Tree {
     }
 
     fn filter(&self, program: RawFd) -> Change {
-        let options = attribute_list(&[(TCA_BPF_FD, bytes_of(&program)), (TCA_BPF_NAME, b"aqm_queue\0")]);
+        let options = attribute_list(&[
+            (TCA_BPF_CLASSID, bytes_of(&HTB.0)),
+            (TCA_BPF_FD, bytes_of(&program)),
+            (TCA_BPF_NAME, b"aqm_queue\0"),
+            (TCA_BPF_FLAGS, bytes_of(&DIRECT_ACTION)),
+        ]);
         let mut message = request(self.device, HTB, Handle::NONE, "bpf", options);
         message.header.info = 1 << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
         (RouteNetlinkMessage::NewTrafficFilter(message), NLM_F_CREATE)
