@@ -49,11 +49,13 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 #[cfg(not(target_arch = "bpf"))]
 impl Word {
+    #[inline(always)]
     fn atomic(&self) -> &AtomicU64 {
         // SAFETY: the cell is aligned to 8 bytes and only ever accessed atomically.
         unsafe { AtomicU64::from_ptr(self.0.get()) }
     }
 
+    #[inline(always)]
     pub fn get(&self) -> u64 {
         self.atomic().load(SeqCst)
     }

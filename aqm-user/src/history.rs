@@ -158,7 +158,7 @@ fn two_days_leave_one_day_and_the_host_that_filled_the_line_is_found_among_thous
         let is_busy = (150_000..150_060).contains(&(second - 1));
         let mut news = News::default();
         news.bytes.extend((0..if is_busy { 100 } else { 0 }).map(|other| (sender(100 * second + other), 10)));
-        news.bytes.insert(sender(u32::from(is_busy)), 1000);
+        news.bytes.push((sender(u32::from(is_busy)), 1000));
         news.realtime.dropped = is_busy.into();
         let (delay, capacity) = (Seconds(if second == 150_001 { 0.06 } else { 0.0 }), Rate(1e6));
         let moment = Moment {

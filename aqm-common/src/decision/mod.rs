@@ -39,7 +39,7 @@ pub struct Outcome {
     pub reason: Reason,
 }
 
-/// What a decision needs from outside. 
+/// What a decision needs from outside.
 pub trait Steps {
     /// `open_slot`. The kernel makes it a function of its own, which the verifier checks only once.
     fn slot(&self, arrival: Arrival) -> SlotNumber;
@@ -78,7 +78,9 @@ pub fn decide(
 /// Sums up a plain frame, and asks `of_any` for any other.
 #[inline(always)]
 pub fn summary(shared: &Shared, frame: &(impl Frame + ?Sized), of_any: impl FnOnce() -> Summary) -> Summary {
-    Summary::of_plain(frame, shared.plans.current().0).unwrap_or_else(of_any).blurred(shared.zero.get() as u32)
+    Summary::of_plain(frame, shared.plans.current().0)
+        .unwrap_or_else(of_any)
+        .blurred(shared.zero.get() as u32)
 }
 
 /// Sums up a frame of any kind.

@@ -5,7 +5,8 @@
 
 use super::{
     Arrival, Reason, Verdict,
-    isolation::{self, Bill}, summarise, summary,
+    isolation::{self, Bill},
+    summarise, summary,
 };
 use crate::{
     fixed::Ticks,
@@ -24,7 +25,13 @@ pub fn try_pass(shared: &Shared, counters: &mut Counters, frame: &(impl Frame + 
 
 /// `try_pass`, for a frame that has been summed up.
 #[inline(always)]
-pub fn try_pass_with(shared: &Shared, counters: &mut Counters, frame: &(impl Frame + ?Sized), packet: Summary, now: Ticks) -> bool {
+pub fn try_pass_with(
+    shared: &Shared,
+    counters: &mut Counters,
+    frame: &(impl Frame + ?Sized),
+    packet: Summary,
+    now: Ticks,
+) -> bool {
     let published @ Published { plan, .. } = shared.plans.published();
     if now >= published.simple_until || shared.trace.wants(Verdict::Pass.bit()) {
         return false;

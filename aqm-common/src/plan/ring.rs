@@ -16,18 +16,6 @@ pub(crate) struct Published {
     pub quiet_below: Ticks,
 }
 
-impl Published {
-    fn new(plan: &Plan) -> Self {
-        // Of a law that draws for each packet, the shortcut could not tell that no signal is due.
-        let is_simple = plan.spacing.is_sliding() && !plan.has_virtual_queue() && plan.class.handle == 0;
-        Self {
-            plan: *plan,
-            simple_until: if is_simple { plan.expires } else { Ticks(0) },
-            quiet_below: plan.curve.zero_below().max(plan.floor).min(plan.ceiling.start),
-        }
-    }
-}
-
 /// The last few plans. The daemon fills the next slot and then points to it.
 #[repr(C)]
 #[derive(Zeroable)]
@@ -71,8 +59,15 @@ impl<const SLOTS: usize> PlanRing<SLOTS> {
     /// Only one thread may publish to a ring.
     pub unsafe fn publish(&self, plan: &Plan) {
         let next = self.generation.get().wrapping_add(1);
+        // Of a law that draws for each packet, the shortcut could not tell that no signal is due.
+        let is_simple = plan.spacing.is_sliding() && !plan.has_virtual_queue() && plan.class.handle == 0;
+        let published = Published {
+            plan: *plan,
+            simple_until: if is_simple { plan.expires } else { Ticks(0) },
+            quiet_below: plan.curve.zero_below().max(plan.floor).min(plan.ceiling.start),
+        };
         // SAFETY: the caller is the only writer, and readers have left this slot or will notice.
-        unsafe { self.slots[(next % SLOTS as u64) as usize].get().write_volatile(Published::new(plan)) };
+        unsafe { self.slots[(next % SLOTS as u64) as usize].get().write(published) };
         self.generation.set(next);
     }
 }

@@ -1,7 +1,7 @@
 //! Turns a law's policy into the integers that the packet path evaluates.
 
 use crate::{
-    laws::{Bound, Policy, Shape, Spread},
+    laws::{Bound, Ceiling, Policy, Shape, Spread},
     units::{PacketRate, Packets, Rate, Seconds, fixed},
 };
 use aqm_common::{
@@ -41,7 +41,8 @@ pub fn curve(shape: &Shape, scale: Scale) -> Curve {
         Bound::Above(backlog) if backlog.0 >= 0.0 => Ticks(scale.ticks(backlog).0 + 1),
         Bound::From(backlog) | Bound::Above(backlog) => scale.ticks(backlog),
     };
-    let mut segments: Vec<Segment> = Vec::with_capacity(MAX_SEGMENTS);
+    let mut curve = Curve([Segment::NEVER; MAX_SEGMENTS]);
+    let mut unused = curve.0.iter_mut();
     let mut start = Ticks(0);
     for (index, (_, line)) in shape.0.iter().enumerate() {
         let end = shape.0.get(index + 1).map_or(Ticks(HORIZON + 1), |(next, _)| first_tick(*next));
@@ -57,12 +58,19 @@ pub fn curve(shape: &Shape, scale: Scale) -> Curve {
                 let at = |tick: Ticks| fixed(line.at(scale.packets(tick)));
                 let mut segment = Segment::new(start, Ticks(cut.0 - 1), at(start), at(Ticks(cut.0 - 1)));
                 segment.end = cut;
-                segments.push(segment);
+                unused.next().into_iter().for_each(|place| *place = segment);
                 start = cut;
             }
         }
     }
-    Curve(std::array::from_fn(|index| segments.get(index).copied().unwrap_or(Segment::NEVER)))
+    curve
+}
+
+pub(super) fn ceiling(ceiling: Option<Ceiling>, capacity: PacketRate) -> Segment {
+    let scale = Scale::at(capacity);
+    ceiling.map_or(Segment::NEVER, |Ceiling { start, end }| {
+        Segment::new(scale.ticks(start), scale.ticks(end), Probability::ZERO, Probability::ONE)
+    })
 }
 
 /// The part of a plan that follows from a policy. It has expired until the daemon gives it a lifetime.
@@ -83,14 +91,7 @@ pub fn plan(policy: &Policy, floor: Packets, rate: Rate, capacity: PacketRate) -
                 Spacing::sliding(fixed(1.0 / (capacity.0 * memory.0)), Seconds(memory.0 * LN_2).ticks())
             }
         },
-        ceiling: policy.ceiling.map_or(Segment::NEVER, |ceiling| {
-            Segment::new(
-                real.ticks(ceiling.start),
-                real.ticks(ceiling.end),
-                Probability::ZERO,
-                Probability::ONE,
-            )
-        }),
+        ceiling: ceiling(policy.ceiling, capacity),
         curve: curve(&policy.shape, watched),
         packet_time: real.ticks(Packets(1.0)),
         ..Plan::zeroed()

@@ -144,11 +144,9 @@ impl Controller {
         let set_point = Packets(self.law.set_point(&self.link).0 + fade);
         let tick = (elapsed, measured.arrivals.overload_drops > 0);
         self.guards.watch(&self.link, set_point, &sample, self.mean_p.get(), tick);
-        let guarded = Policy {
-            ceiling: self.guards.ceiling(&self.link, set_point, &self.policy),
-            ..self.policy.clone()
-        };
-        let mut plan = compile::plan(&guarded, guards::FLOOR, path.capacity, self.link.capacity);
+        let mut plan = compile::plan(&self.policy, guards::FLOOR, path.capacity, self.link.capacity);
+        plan.ceiling =
+            compile::ceiling(self.guards.ceiling(&self.link, set_point, &self.policy), self.link.capacity);
         plan.flags = (plan.flags.with(Flags::NO_REAL_QUEUE, path.queue_is_virtual)).with(
             Flags::SIGNAL_SMALL,
             guards::small_packets_overload(&self.link, &self.traffic, packet_bytes),
@@ -162,10 +160,8 @@ impl Controller {
         self.owed_steps += elapsed.0 / self.link.period.0;
         let steps = self.owed_steps.round();
         self.owed_steps -= steps;
-        for step in 1..=steps as u32 {
-            let between = |last: f64, now: f64| last + (now - last) * f64::from(step) / steps;
-            let queue = Packets(between(self.sample.queue.0, sample.queue.0));
-            self.policy = self.law.step(&self.link, &Sample { queue, ..sample });
+        if steps >= 1.0 {
+            self.policy = self.law.steps(&self.link, self.sample.queue, &sample, steps as u32);
         }
         self.sample = sample;
     }

@@ -3,7 +3,7 @@
 use super::Average;
 use crate::units::{FlowCount, PacketRate, Seconds};
 use aqm_common::{
-    flows::{FLOW_SLOTS, FlowTable},
+    flows::{FLOW_SLOTS, FlowSlot, FlowTable},
     plan::{QueueNumber, Terms},
 };
 use std::collections::BTreeMap;
@@ -36,6 +36,8 @@ impl Watched {
 
 pub struct FlowEstimator {
     slots: Vec<Watched>,
+    /// Those that were in use at the last scan.
+    in_use: Vec<usize>,
     /// Data packets a second: all, and those whose flow has a slot.
     offered: Average,
     tracked: Average,
@@ -49,6 +51,7 @@ impl Default for FlowEstimator {
         let (offered, tracked) = Default::default();
         Self {
             slots: vec![Watched::default(); FLOW_SLOTS],
+            in_use: Vec::new(),
             offered,
             tracked,
             count: None,
@@ -74,11 +77,15 @@ impl FlowEstimator {
         let turns = 40.0 * (turn / (4.0 * rtt.0)).clamp(1.0, 3.0);
         let patience = Seconds((4.0 * rtt.0).max(turns * turn).clamp(0.5, 30.0));
         let mut tracked: u64 = 0;
-        for (slot, watched) in table.0.iter().zip(&mut self.slots) {
-            let owner = slot.owner.get();
-            if owner == 0 && watched.owner == 0 {
-                continue;
+        self.in_use.retain(|index| self.slots[*index].owner != 0);
+        for (index, slot) in table.0.iter().enumerate() {
+            if slot.owner.get() != 0 && self.slots[index].owner == 0 {
+                self.in_use.push(index);
             }
+        }
+        for index in &self.in_use {
+            let (slot, watched) = (&table.0[*index], &mut self.slots[*index]);
+            let owner = slot.owner.get();
             // Isolation frees a slot sooner than we would, and its flow may well come back to it.
             if owner != watched.owner && owner != 0 {
                 *watched = Watched { owner, counter: watched.counter, ..Watched::default() };
@@ -105,8 +112,13 @@ impl FlowEstimator {
         self.tracked.update(tracked as f64 / elapsed.0, elapsed, patience);
 
         let live = |watched: &&Watched| watched.owner != 0 && watched.silent_for <= patience.0;
-        let mut lasting: Vec<&Watched> =
-            self.slots.iter().filter(live).filter(|flow| flow.is_bulk(rtt.0)).collect();
+        let mut lasting: Vec<&Watched> = self
+            .in_use
+            .iter()
+            .map(|index| &self.slots[*index])
+            .filter(live)
+            .filter(|flow| flow.is_bulk(rtt.0))
+            .collect();
         lasting.sort_unstable_by_key(|flow| flow.queue);
         for flows in lasting.chunk_by(|left, right| left.queue == right.queue) {
             let count = without_thin(flows, rtt) as f64;
@@ -122,6 +134,11 @@ impl FlowEstimator {
             let count = bulk as f64 * (self.offered.get() / self.tracked.get()).max(1.0);
             self.count.get_or_insert(Average::starting_at(count)).update(count, elapsed, COUNT_MEMORY);
         }
+    }
+
+    /// The slots that were in use at the last scan.
+    pub(crate) fn in_use<'a>(&self, table: &'a FlowTable) -> impl Iterator<Item = &'a FlowSlot> {
+        self.in_use.iter().map(|index| &table.0[*index])
     }
 
     pub(crate) fn in_queue(&self, number: QueueNumber) -> Option<FlowCount> {

@@ -19,11 +19,25 @@ impl Average {
     }
 
     pub fn update(&mut self, value: f64, elapsed: Seconds, memory: Seconds) {
-        self.0 -= (-elapsed.0 / memory.0).exp_m1() * (value - self.0);
+        self.add(value, Weight::of(elapsed, memory));
+    }
+
+    pub(crate) fn add(&mut self, value: f64, weight: Weight) {
+        self.0 += weight.0 * (value - self.0);
     }
 
     pub fn get(self) -> f64 {
         self.0
+    }
+}
+
+/// That of a new value in an `Average`. It is dear to work out, and can serve for many.
+#[derive(Clone, Copy)]
+pub(crate) struct Weight(f64);
+
+impl Weight {
+    pub fn of(elapsed: Seconds, memory: Seconds) -> Self {
+        Self(-(-elapsed.0 / memory.0).exp_m1())
     }
 }
 

@@ -2,7 +2,11 @@
 
 use super::{Average, quantile};
 use crate::units::{FlowCount, PacketRate, Seconds};
-use aqm_common::{fixed::Ticks, flows::FlowTable, plan::QueueNumber};
+use aqm_common::{
+    fixed::Ticks,
+    flows::{FlowSlot, FlowTable},
+    plan::QueueNumber,
+};
 use std::collections::VecDeque;
 
 const MAX_SAMPLES: usize = 256;
@@ -26,7 +30,7 @@ pub struct RttEstimator {
 impl RttEstimator {
     /// Takes the new samples out of the table. `fallback` counts only while none are coming.
     pub fn scan(&mut self, table: &FlowTable, elapsed: Seconds, fallback: Option<Seconds>) {
-        self.update(take_samples(table).map(|(_, rtt)| rtt), elapsed, fallback);
+        self.update(take_samples(table.0.iter()).map(|(_, rtt)| rtt), elapsed, fallback);
     }
 
     pub(crate) fn update(
@@ -54,9 +58,11 @@ impl RttEstimator {
     }
 }
 
-/// Takes the new samples out of the table, each with the queue of its flow.
-pub(crate) fn take_samples(table: &FlowTable) -> impl Iterator<Item = (QueueNumber, Seconds)> {
-    table.0.iter().filter(|slot| slot.rtt.get() != 0).filter_map(|slot| {
+/// Takes the new samples out of these slots, each with the queue of its flow.
+pub(crate) fn take_samples<'a>(
+    slots: impl Iterator<Item = &'a FlowSlot>,
+) -> impl Iterator<Item = (QueueNumber, Seconds)> {
+    slots.filter(|slot| slot.rtt.get() != 0).filter_map(|slot| {
         let Seconds(rtt) = Ticks(slot.rtt.get().saturating_mul(Ticks::PER_COARSE)).into();
         slot.rtt.set(0);
         (rtt < LONGEST).then(|| (slot.queue(), Seconds(rtt.max(SHORTEST))))

@@ -1,6 +1,6 @@
 //! Arrival rate, packet size and what became of signals, from the packet path's counters.
 
-use super::Average;
+use super::{Average, Weight};
 use crate::units::{PacketRate, Seconds};
 use aqm_common::maps::Counters;
 
@@ -28,22 +28,19 @@ impl Traffic {
     pub fn update(&mut self, arrivals: &Counters, elapsed: Seconds, capacity: PacketRate) {
         let per_second = |count: u64| count as f64 / elapsed.0.max(1e-6);
         let memory = Seconds((RATE_PACKETS / capacity.0).clamp(MIN_RATE_MEMORY.0, SLOW_MEMORY.0));
-        self.offered.update(per_second(arrivals.bytes()), elapsed, memory);
+        let (quick, slow) = (Weight::of(elapsed, memory), Weight::of(elapsed, SLOW_MEMORY));
+        self.offered.add(per_second(arrivals.bytes()), quick);
         let arrivals = &arrivals.without_policed();
-        self.bytes.update(per_second(arrivals.bytes()), elapsed, memory);
+        self.bytes.add(per_second(arrivals.bytes()), quick);
         self.small_bytes.update(
             per_second(arrivals.small.bytes),
             elapsed,
             Seconds(memory.0.max(SMALL_MEMORY.0)),
         );
-        for (average, count) in [
-            (&mut self.data_bytes, arrivals.data.bytes),
-            (&mut self.data_packets, arrivals.data.segments),
-            (&mut self.marks, arrivals.marked),
-            (&mut self.drops, arrivals.dropped.saturating_sub(arrivals.overload_drops)),
-        ] {
-            average.update(per_second(count), elapsed, SLOW_MEMORY);
-        }
+        self.data_bytes.add(per_second(arrivals.data.bytes), slow);
+        self.data_packets.add(per_second(arrivals.data.segments), slow);
+        self.marks.add(per_second(arrivals.marked), slow);
+        self.drops.add(per_second(arrivals.dropped.saturating_sub(arrivals.overload_drops)), slow);
         if arrivals.data.segments > 0 && self.data_bytes.get() > self.data_packets.get() {
             self.packet_bytes = Some(self.data_bytes.get() / self.data_packets.get());
         }

@@ -4,11 +4,7 @@ use super::flow::Flow;
 use crate::rules::{Mac, Priority};
 use aqm_common::flows::FlowCounts;
 use serde::{Deserialize, Serialize};
-use std::{
-    collections::{BTreeMap, HashMap},
-    net::IpAddr,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 /// Each is a series in the metrics. Groups beyond these are not counted.
 const MOST_GROUPS: usize = 256;
@@ -42,7 +38,8 @@ pub struct Sender {
 /// What has happened since the history last asked.
 #[derive(Default)]
 pub struct News {
-    pub bytes: HashMap<Sender, u64>,
+    /// Of each flow, so a host may come several times.
+    pub bytes: Vec<(Sender, u64)>,
     /// Of the flows that are real time, or would be if there were room.
     pub realtime: Totals,
 }
@@ -79,6 +76,6 @@ impl Ledger {
         }
         let sender =
             Sender { host: identity.address, mac: identity.mac, group: identity.group_name().cloned() };
-        *self.news.bytes.entry(sender).or_default() += more.bytes;
+        self.news.bytes.push((sender, more.bytes));
     }
 }

@@ -173,8 +173,8 @@ pub struct Books {
 
 pub struct Isolator {
     pub site: Site,
-    /// By slot; those whose host is known.
-    flows: Vec<Option<Box<Flow>>>,
+    /// Those whose host is known, in the order of their slots.
+    flows: Vec<(usize, Box<Flow>)>,
     pub hosts: Hosts,
     newcomers: Meter,
     /// `Shared::openings` when no flow was left without its host.
@@ -192,7 +192,7 @@ impl Isolator {
         shared.flows.0.iter().for_each(FlowSlot::free);
         Self {
             site,
-            flows: vec![None; FLOW_SLOTS],
+            flows: Vec::new(),
             hosts: Hosts::default(),
             newcomers: Meter::default(),
             settled_openings: None,
@@ -255,7 +255,10 @@ impl Isolator {
             fund_young_flows(shared, flow.queue, host, tick.link);
             let first = Terms::new(Class::New, first_price(host), false).of_host(flow.queue, false);
             if slot.owner.get() == owner && slot.terms.replace_if(terms, first.0) {
-                self.flows[index] = Some(Box::new(flow));
+                match self.flows.binary_search_by_key(&index, |(slot, _)| *slot) {
+                    Ok(place) => *self.flows[place].1 = flow,
+                    Err(place) => self.flows.insert(place, (index, Box::new(flow))),
+                }
             }
         }
     }
@@ -270,12 +273,11 @@ impl Isolator {
         self.counted_for.0 = elapsed.0 + if self.known_flows == 0 { 0.0 } else { self.counted_for.0 };
         self.known_flows = 0;
         self.hosts.age(elapsed);
-        for ((slot, mark), known) in shared.flows.0.iter().zip(&shared.marks.0).zip(&mut self.flows) {
-            let Some(flow) = known else { continue };
+        self.flows.retain_mut(|(index, flow)| {
+            let (slot, mark) = (&shared.flows.0[*index], &shared.marks.0[*index]);
             let terms = Terms(slot.terms.get());
             if slot.owner.get() != flow.owner || terms.host() == QueueNumber::NONE {
-                *known = None;
-                continue;
+                return false;
             }
             let level = self.hosts.open(flow.queue, link.capacity).level;
             let counts = flow.follow(
@@ -287,8 +289,7 @@ impl Isolator {
             self.known_flows += 1;
             if flow.has_ended() {
                 slot.free();
-                *known = None;
-                continue;
+                return false;
             }
             // The packet path makes a flow heavy that outgrows its allowance. ACKs may come in bursts.
             if flow.written >= Class::Quick && terms.is(Class::Heavy) {
@@ -301,7 +302,8 @@ impl Isolator {
                 flow.queue = self.site.queue_for(flow, &mut self.hosts, &books.classifier, link.capacity);
                 self.hosts.open(flow.queue, link.capacity);
             }
-        }
+            true
+        });
         self.newcomers.read(
             shared.newcomers.iter().map(|budget| budget.admitted.get()).sum(),
             elapsed,
@@ -313,7 +315,7 @@ impl Isolator {
         let law = |number: &QueueNumber| queues.get(number).unwrap_or(link);
         let mut judged: BTreeMap<QueueNumber, Vec<&mut Flow>> =
             self.hosts.all.keys().map(|number| (*number, Vec::new())).collect();
-        for flow in self.flows.iter_mut().flatten().filter(|flow| flow.can_be_judged(law(&flow.queue))) {
+        for (_, flow) in self.flows.iter_mut().filter(|(_, flow)| flow.can_be_judged(law(&flow.queue))) {
             judged.entry(flow.queue).or_default().push(flow);
         }
         self.ack_flows = judged
@@ -345,10 +347,8 @@ impl Isolator {
     fn write(&mut self, shared: &Shared, Tick { now, link, queues, .. }: Tick<'_>) {
         self.hosts.all.iter().for_each(|(number, host)| fund_young_flows(shared, *number, host, link));
         let mut counts: BTreeMap<QueueNumber, usize> = BTreeMap::new();
-        for (slot, flow) in shared.flows.0.iter().zip(&mut self.flows) {
-            let Some((host, flow)) =
-                flow.as_mut().and_then(|flow| Some((self.hosts.all.get(&flow.queue)?, flow)))
-            else {
+        for (index, flow) in &mut self.flows {
+            let (slot, Some(host)) = (&shared.flows.0[*index], self.hosts.all.get(&flow.queue)) else {
                 continue;
             };
             let count = counts.entry(flow.queue).and_modify(|count| *count += 1).or_default();

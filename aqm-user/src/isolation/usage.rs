@@ -101,7 +101,7 @@ pub struct Census {
 
 impl Isolator {
     fn judged(&self) -> impl Iterator<Item = &Flow> {
-        self.flows.iter().flatten().map(Box::as_ref).filter(|flow| flow.class != Class::New)
+        self.flows.iter().map(|(_, flow)| &**flow).filter(|flow| flow.class != Class::New)
     }
 
     pub fn census(&self) -> Census {
@@ -121,7 +121,7 @@ impl Isolator {
     }
 
     pub fn treatments(&self) -> HashMap<Endpoints, Treatment> {
-        self.flows.iter().flatten().filter_map(|flow| Some((flow.endpoints?, flow.treatment()))).collect()
+        self.flows.iter().filter_map(|(_, flow)| Some((flow.endpoints?, flow.treatment()))).collect()
     }
 
     pub fn usage(&self, capacity: Rate) -> Consumers {

@@ -62,6 +62,12 @@ pub trait Law: Send {
     /// The policy for the present state. Then advances the state by one period.
     fn step(&mut self, link: &Nominal, sample: &Sample) -> Policy;
 
+    /// `step` for each of `periods`, at least one, in which the queue goes evenly from `earlier` to the sample's.
+    fn steps(&mut self, link: &Nominal, earlier: Packets, sample: &Sample, periods: u32) -> Policy {
+        sample.leading_up(earlier, periods).for_each(|sample| drop(self.step(link, &sample)));
+        self.step(link, sample)
+    }
+
     /// The constants in use on this link, and the stability conditions.
     fn design(&self, link: &Nominal) -> Design;
 
@@ -147,5 +153,12 @@ impl Sample {
     /// A sample of traffic that is all ECN-capable.
     pub fn new(queue: f64, arrival: f64) -> Self {
         Self { queue: Packets(queue), arrival: PacketRate(arrival), ecn_share: 1.0, overflowed: false }
+    }
+
+    /// Those of all but the last of `periods`, since the queue was at `earlier`.
+    fn leading_up(self, earlier: Packets, periods: u32) -> impl Iterator<Item = Self> {
+        let growth = (self.queue.0 - earlier.0) / f64::from(periods);
+        (1..periods)
+            .map(move |period| Self { queue: Packets(earlier.0 + growth * f64::from(period)), ..self })
     }
 }

@@ -8,7 +8,7 @@ use super::{
     Ceiling, Constants, Design, Domain, Key, Law, Line, Nominal, Policy, Sample, Scheme, Shape, Spread,
 };
 use crate::{
-    estimate::Average,
+    estimate::{Average, Weight},
     units::{Packets, Seconds},
 };
 use std::f64::consts::LN_2;
@@ -88,6 +88,8 @@ struct Gains {
     slope: f64,
     /// The round trips in which the bias removes an offset.
     settling: f64,
+    /// That of one period in a mean over a round trip.
+    period_weight: Weight,
     stretch: f64,
     gain: f64,
     memory: f64,
@@ -121,6 +123,7 @@ impl Gains {
             rtt,
             pipe,
             slope: gain / (relief * pipe * memory),
+            period_weight: Weight::of(link.period, Seconds(rtt)),
             stretch,
             gain,
             memory,
@@ -155,7 +158,8 @@ impl VsAdaptive {
         if link.queue_is_virtual { 0.0 } else { lacking.clamp(0.0, MAX_BURST.0 * link.capacity.0) }
     }
 
-    fn watch_buffer(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
+    fn begin_period(&mut self, link: &Nominal, gains: &Gains, sample: &Sample) {
+        self.bias = self.bias.clamp(-gains.slope * gains.lift * gains.target, gains.most(sample));
         // Drops at a short queue are those of an AQM below us, not an overflow.
         if sample.overflowed && sample.queue.0 > 1.5 * gains.target {
             let highest = self.buffer.map_or(0.0, |(full, _)| full.0).max(sample.queue.0);
@@ -170,7 +174,7 @@ impl VsAdaptive {
         let (queue, rounds) = (sample.queue.0, link.period.0 / gains.rtt);
         let step = (rounds / gains.settling).min(1.0);
         // An empty queue hides how far the windows are too small. The missing rate shows it.
-        self.arrival.update(sample.arrival.0, link.period, Seconds(gains.rtt));
+        self.arrival.add(sample.arrival.0, gains.period_weight);
         let is_dry = queue < 1.0 && !link.queue_is_virtual;
         let shortfall = if is_dry { (pipe - self.arrival.get() * gains.rtt).max(0.0) } else { 0.0 };
         let error = queue - target - shortfall;
@@ -200,9 +204,17 @@ impl VsAdaptive {
 
 impl Law for VsAdaptive {
     fn step(&mut self, link: &Nominal, sample: &Sample) -> Policy {
+        self.steps(link, sample.queue, sample, 1)
+    }
+
+    /// The gains serve for all the periods, and only the last needs a policy.
+    fn steps(&mut self, link: &Nominal, earlier: Packets, sample: &Sample, periods: u32) -> Policy {
         let gains = Gains::new(&self.given, link);
-        self.bias = self.bias.clamp(-gains.slope * gains.lift * gains.target, gains.most(sample));
-        self.watch_buffer(link, &gains, sample);
+        for sample in sample.leading_up(earlier, periods) {
+            self.begin_period(link, &gains, &sample);
+            self.adapt(link, &gains, &sample);
+        }
+        self.begin_period(link, &gains, sample);
         let policy = Policy {
             spread: Spread::Sliding(Seconds(gains.memory * gains.rtt)),
             max_drop: gains.max_drop,

@@ -46,7 +46,14 @@ impl FlowEstimates {
         }
         let (elapsed, link) = (std::mem::take(&mut self.elapsed), &controller.link);
         let flows = self.flows.estimate().unwrap_or(ASSUMED_FLOWS);
-        let samples: Vec<(QueueNumber, Seconds)> = rtt::take_samples(table).collect();
+        self.flows.scan(
+            table,
+            std::mem::take(&mut self.offered),
+            elapsed,
+            Seconds(link.rtt.middle()),
+            link.capacity,
+        );
+        let samples: Vec<(QueueNumber, Seconds)> = rtt::take_samples(self.flows.in_use(table)).collect();
         let fallback = rtt::from_equilibrium(controller.traffic.signalled_share(), flows, link.capacity);
         self.rtt.update(samples.iter().map(|(_, rtt)| *rtt), elapsed, fallback);
         for of_queue in samples.iter().filter(|(number, _)| *number >= QueueNumber::SHARED) {
@@ -56,12 +63,5 @@ impl FlowEstimates {
             let own = samples.iter().filter(|(queue, _)| queue == number).map(|(_, rtt)| *rtt);
             estimator.update(own, elapsed, self.rtt.estimate());
         }
-        self.flows.scan(
-            table,
-            std::mem::take(&mut self.offered),
-            elapsed,
-            Seconds(link.rtt.middle()),
-            link.capacity,
-        );
     }
 }
