@@ -298,6 +298,23 @@ fn a_burst_of_small_frames_fits_a_slow_links_queue() {
 }
 
 #[test]
+fn hosts_keep_their_queues_when_pacing_begins_and_ends() {
+    let rig = Rig::new();
+    let _running = rig.attach("eth0 --rate 100mbit");
+    for (rate, is_paced) in
+        [("60mbit", false), ("10mbit", true), ("60mbit", true), ("1gbit", false), ("auto", true)]
+    {
+        rig.aqm(&format!("switch eth0 --rate {rate}")).ok();
+        eventually("a host has its queue in the right tree", || {
+            rig.assert_traffic_flows();
+            let classes = rig.tc("class show dev eth0");
+            classes.contains(if is_paced { "a9a3:100 parent a9a3:fff" } else { "a9a3:100 root" })
+        });
+        assert_eq!(rig.tc("class show dev eth0").contains("a9a3:fff"), is_paced, "{rate}");
+    }
+}
+
+#[test]
 fn queues_come_and_go_with_isolation_and_leave_nothing() {
     let rig = Rig::new();
     rig.ip("link set eth0 txqueuelen 77");

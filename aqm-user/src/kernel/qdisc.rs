@@ -136,26 +136,21 @@ pub fn class(netlink: &mut Netlink, index: u32, handle: Handle) -> io::Result<Op
     get(netlink, RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, handle)))
 }
 
-pub fn classes(netlink: &mut Netlink, index: u32) -> io::Result<Vec<Node>> {
-    let request = RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, Handle::NONE));
-    netlink.dump(&request)?.iter().map(|body| Node::parse(body)).collect()
+fn dump_classes(netlink: &mut Netlink, index: u32) -> io::Result<Vec<Vec<u8>>> {
+    netlink.dump(&RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, Handle::NONE)))
 }
 
-/// Only the counts of the classes under `parent`, which takes far less time.
-pub(crate) fn stats_under(
-    netlink: &mut Netlink,
-    index: u32,
-    parent: Handle,
-) -> io::Result<Vec<(Handle, Stats)>> {
-    let request = RouteNetlinkMessage::GetTrafficClass(message(index, Handle::NONE, Handle::NONE));
+pub fn classes(netlink: &mut Netlink, index: u32) -> io::Result<Vec<Node>> {
+    dump_classes(netlink, index)?.iter().map(|body| Node::parse(body)).collect()
+}
+
+/// Only the counts of each class, which takes far less time.
+pub(crate) fn class_stats(netlink: &mut Netlink, index: u32) -> io::Result<Vec<(Handle, Stats)>> {
     let read = |body: &Vec<u8>| {
-        let header = TcHeader::parse(body).ok().filter(|header| u32::from(header.parent) == parent.0)?;
-        Some((
-            Handle(header.handle.into()),
-            Stats::parse(attribute(&body[HEADER_BYTES..], libc::TCA_STATS2)?),
-        ))
+        let handle = Handle(TcHeader::parse(body).ok()?.handle.into());
+        Some((handle, Stats::parse(attribute(&body[HEADER_BYTES..], libc::TCA_STATS2)?)))
     };
-    Ok(netlink.dump(&request)?.iter().filter_map(read).collect())
+    Ok(dump_classes(netlink, index)?.iter().filter_map(read).collect())
 }
 
 pub fn has_filters(netlink: &mut Netlink, index: u32, parent: Handle) -> io::Result<bool> {

@@ -3,7 +3,8 @@
 //! A token bucket takes the next packet from its child before it may send it, and a call would wait for
 //! that packet as well as for the one on the line. So on a slow link the HTB is *paced*: its hosts borrow
 //! from a class at the shaper's rate, and the bucket never has to hold one of theirs. That takes more CPU
-//! time, which a slow link has to spare. On a fast link no class ever reaches a rate, unless `auto` throttles it.
+//! time, which a slow link has to spare. `auto` throttles that class, so it needs one too. On a fast
+//! link with a fixed rate there is none, and no class ever reaches a rate.
 
 use super::{
     link::Link,
@@ -24,11 +25,11 @@ use std::{collections::BTreeMap, io, os::fd::RawFd};
 
 const PARENT: Handle = Handle(OUR_HANDLE.0 | 1);
 const HTB: Handle = Handle(SCHEDULER_HANDLE);
-/// The class above all queues.
+/// The class above all queues of a paced HTB.
 const TRUNK: Handle = Handle(SCHEDULER_HANDLE | 0xfff);
 /// What takes the HTB's place when isolation is turned off. The queues' FIFOs have the handles after it.
 const PLAIN_FIFO: Handle = Handle(0xaa00_0000);
-/// The HTB is paced below the first of these rates, and until the rate exceeds the second.
+/// The HTB is paced below the first of these rates, and until the user gives one above the second.
 const PACED: (Rate, Rate) = (Rate(50e6), Rate(80e6));
 /// The rate of a class that never reaches it, and of one that only borrows.
 const ANY_RATE: Rate = Rate(2e12);
@@ -87,12 +88,18 @@ impl Scheduler {
         self.tree.is_some() && !self.is_leaving
     }
 
-    /// Makes, adjusts or removes the tree. `filter` is the program that names classes, if a tree is wanted.
+    pub fn can_throttle(&self) -> bool {
+        self.exists() && self.tree.as_ref().is_some_and(|tree| tree.is_paced)
+    }
+
+    /// Makes, adjusts or removes the tree. `fixed` is the user's rate, and `None` under `auto`. `filter` is the
+    /// program that names classes, if a tree is wanted.
     pub fn fit(
         &mut self,
         netlink: &mut Netlink,
         link: &Link,
         shaper: Shaper,
+        fixed: Option<Rate>,
         filter: Option<RawFd>,
     ) -> Result<()> {
         self.is_leaving = filter.is_none();
@@ -106,7 +113,17 @@ impl Scheduler {
             return Ok(());
         }
         let plain = || vec![fifo(link.index, PARENT, PLAIN_FIFO, shaper.buffer_bytes)];
+        let is_slow = |below: Rate| fixed.is_none_or(|rate| rate < below);
+        // Removing a tree loses what waits, so that is done at a moment when nothing does.
+        let is_empty = child.is_none_or(|child| child.stats.backlog_packets == 0);
         match (&mut self.tree, filter) {
+            // A class cannot change its parent.
+            (Some(tree), Some(filter))
+                if is_empty && tree.is_paced != is_slow(if tree.is_paced { PACED.1 } else { PACED.0 }) =>
+            {
+                (tree.is_paced, tree.shaper) = (!tree.is_paced, shaper);
+                apply(netlink, link, [plain(), tree.creation(filter)].concat())?;
+            }
             (Some(tree), Some(filter)) => {
                 let mut changes = tree.follow(shaper);
                 if !qdisc::has_filters(netlink, link.index, HTB)? {
@@ -120,7 +137,7 @@ impl Scheduler {
                 let tree = Tree {
                     device: link.index,
                     shaper,
-                    is_paced: shaper.shaping.rate < PACED.0,
+                    is_paced: is_slow(PACED.0),
                     quanta,
                     throttle: None,
                     ceilings: BTreeMap::new(),
@@ -135,8 +152,7 @@ impl Scheduler {
                     }
                 }
             }
-            // Removing it loses what waits, so that is done at a moment when nothing does.
-            (_, None) if child.is_none_or(|child| child.stats.backlog_packets == 0) => {
+            (_, None) if is_empty => {
                 apply(netlink, link, plain())?;
                 self.tree = None;
             }
@@ -161,9 +177,7 @@ impl Scheduler {
     pub fn throttle(&mut self, netlink: &mut Netlink, link: &Link, rate: Option<Rate>) -> Result<()> {
         let Some(tree) = self.tree.as_mut().filter(|tree| tree.throttle != rate) else { return Ok(()) };
         tree.throttle = rate;
-        let mut changes = tree.follow(tree.shaper);
-        changes.push(tree.trunk());
-        apply(netlink, link, changes).context("cannot set the hosts' rate")
+        apply(netlink, link, tree.trunk().into_iter().collect()).context("cannot set the hosts' rate")
     }
 
     /// Has the next `fit` set the rate again.
@@ -172,14 +186,16 @@ impl Scheduler {
     }
 
     pub fn sample(&self, netlink: &mut Netlink, link: &Link) -> io::Result<BTreeMap<QueueNumber, Stats>> {
-        let ours = qdisc::stats_under(netlink, link.index, TRUNK)?.into_iter();
+        let ours = qdisc::class_stats(netlink, link.index)?
+            .into_iter()
+            .filter(|(handle, _)| handle.major() == HTB.major() && *handle != TRUNK);
         Ok(ours.map(|(handle, stats)| (QueueNumber(handle.0 & 0xffff), stats)).collect())
     }
 
-    /// A request that leaves all shaping to the token bucket, and does nothing where there is no tree.
+    /// A request that leaves all shaping to the token bucket, and does nothing where there is no paced tree.
     pub fn unpace_request(link: &Link) -> Vec<u8> {
         let free = Shaping::plain(ANY_RATE);
-        framed(class(link.index, TRUNK, [(free, Seconds(1.0)); 2], 1 << 16, 0).0, 0, 0)
+        framed(class(link.index, [HTB, TRUNK], [(free, Seconds(1.0)); 2], 1 << 16, 0).0, 0, 0)
     }
 }
 
@@ -190,7 +206,8 @@ impl Tree {
         let options =
             attribute_list(&[(TCA_HTB_INIT, bytes_of(&init)), (TCA_HTB_DIRECT_QLEN, bytes_of(&1000_u32))]);
         let htb = RouteNetlinkMessage::NewQueueDiscipline(request(self.device, PARENT, HTB, "htb", options));
-        let mut changes = vec![(htb, NLM_F_CREATE | NLM_F_REPLACE), self.trunk()];
+        let mut changes = vec![(htb, NLM_F_CREATE | NLM_F_REPLACE)];
+        changes.extend(self.trunk());
         changes.extend(self.quanta.keys().flat_map(|number| [self.leaf(*number), self.fifo(*number)]));
         changes.push(self.filter(filter));
         changes
@@ -198,20 +215,17 @@ impl Tree {
 
     /// Changing a class or the limit of its FIFO loses no packet.
     fn follow(&mut self, shaper: Shaper) -> Vec<Change> {
-        let (before, was_paced) = (self.shaper, self.is_paced);
+        let before = self.shaper;
         let keeps_size =
             (0.7..1.4).contains(&(f64::from(shaper.buffer_bytes) / f64::from(before.buffer_bytes)));
         self.shaper =
             Shaper { buffer_bytes: if keeps_size { before } else { shaper }.buffer_bytes, ..shaper };
-        self.is_paced =
-            self.throttle.is_some() || shaper.shaping.rate < if was_paced { PACED.1 } else { PACED.0 };
         let mut changes: Vec<Change> = Vec::new();
-        if self.is_paced != was_paced || (self.is_paced && shaper.shaping != before.shaping) {
-            changes.push(self.trunk());
+        if shaper.shaping != before.shaping {
+            changes.extend(self.trunk());
         }
-        for number in self.quanta.keys() {
-            changes.extend((self.is_paced != was_paced).then(|| self.leaf(*number)));
-            changes.extend((!keeps_size).then(|| self.fifo(*number)));
+        if !keeps_size {
+            changes.extend(self.quanta.keys().map(|number| self.fifo(*number)));
         }
         changes
     }
@@ -254,16 +268,10 @@ impl Tree {
         changes
     }
 
-    fn trunk(&self) -> Change {
-        let limit = if self.is_paced {
-            (
-                Shaping { rate: self.throttle.unwrap_or(self.shaper.shaping.rate), ..self.shaper.shaping },
-                SLACK,
-            )
-        } else {
-            (Shaping::plain(ANY_RATE), Seconds(1.0))
-        };
-        class(self.device, TRUNK, [limit; 2], 1 << 16, 0)
+    fn trunk(&self) -> Option<Change> {
+        let limit =
+            Shaping { rate: self.throttle.unwrap_or(self.shaper.shaping.rate), ..self.shaper.shaping };
+        self.is_paced.then(|| class(self.device, [HTB, TRUNK], [(limit, SLACK); 2], 1 << 16, 0))
     }
 
     fn leaf(&self, number: QueueNumber) -> Change {
@@ -280,7 +288,7 @@ impl Tree {
             .map_or(free, |rate| (Shaping { rate: *rate, ..self.shaper.shaping }, CAP_SLACK));
         class(
             self.device,
-            Handle(HTB.0 | number.0),
+            [if self.is_paced { TRUNK } else { HTB }, Handle(HTB.0 | number.0)],
             [own, ceiling],
             self.quanta[&number],
             number.min(QueueNumber::SHARED).0,
@@ -331,7 +339,7 @@ fn fifo(device: u32, parent: Handle, handle: Handle, bytes: u32) -> Change {
 /// `limits` are its own rate and its ceiling, each with the time that it may save up.
 fn class(
     device: u32,
-    handle: Handle,
+    [parent, handle]: [Handle; 2],
     limits: [(Shaping, Seconds); 2],
     quantum: u32,
     priority: u32,
@@ -346,6 +354,5 @@ fn class(
         (TCA_HTB_RATE64, bytes_of(&rate)),
         (TCA_HTB_CEIL64, bytes_of(&ceiling)),
     ]);
-    let parent = if handle == TRUNK { HTB } else { TRUNK };
     (RouteNetlinkMessage::NewTrafficClass(request(device, parent, handle, "htb", options)), NLM_F_CREATE)
 }

@@ -148,7 +148,7 @@ impl Interface {
     /// Holds the hosts' queues to the first rate, below the shaper's, while the laws work with the second.
     /// Unlike a change of the shaper, this is cheap and lets no burst through.
     pub fn throttle(&mut self, rates: Option<(Rate, Rate)>) -> Result<()> {
-        self.reader.nominal = rates.filter(|_| self.has_queues()).map(|(_, nominal)| nominal);
+        self.reader.nominal = rates.filter(|_| self.can_throttle()).map(|(_, nominal)| nominal);
         self.scheduler.throttle(&mut self.netlink, &self.site.0, rates.map(|(rate, _)| rate))
     }
 
@@ -195,6 +195,7 @@ impl Interface {
                 &mut self.netlink,
                 link,
                 shaper,
+                tuning.rate.filter(|_| tuning.auto.is_off()),
                 filter.map(|filter| filter.as_fd().as_raw_fd()),
             )?,
             None => self.scheduler = Scheduler::default(),
@@ -221,6 +222,10 @@ impl Interface {
 
     pub fn has_queues(&self) -> bool {
         self.scheduler.exists()
+    }
+
+    pub fn can_throttle(&self) -> bool {
+        self.scheduler.can_throttle()
     }
 
     /// See `Scheduler::serve`.

@@ -155,7 +155,7 @@ impl RateControl {
         search.watch(program, &interface.link, &tuning.probe)?;
         search.update(&program.shared().echoes, &interface.link, traffic.load());
         interface.throttle(Some((search.rate(), search.nominal())))?;
-        interface.shape_to(Some(search.bucket(interface.steered_rate(), interface.has_queues())), tuning)
+        interface.shape_to(Some(search.bucket(interface.steered_rate(), interface.can_throttle())), tuning)
     }
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.

@@ -88,9 +88,9 @@ impl Search {
     }
 
     /// The rate for the token bucket, which has the `present` one.
-    pub fn bucket(&self, present: Option<Rate>, has_queues: bool) -> Rate {
+    pub fn bucket(&self, present: Option<Rate>, is_throttled: bool) -> Rate {
         let (rate, nominal) = (self.rate().0, self.nominal());
-        let (least, span) = if has_queues {
+        let (least, span) = if is_throttled {
             let for_realtime = (AHEAD * self.load.realtime.0).min(self.follower.good.unwrap_or(nominal).0);
             ((AHEAD * rate).min(nominal.0).max(for_realtime).max(rate), GRAIN)
         } else {
