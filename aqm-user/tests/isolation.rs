@@ -171,6 +171,7 @@ fn the_shortcut_leaves_just_what_the_full_decision_leaves() {
             plan.flags.with(Flags::ACCOUNTS, random.u8(..4) > 0).with(Flags::QUEUES, random.u8(..8) > 0);
         plan.floor = Seconds(0.004 * random.f64()).ticks();
         plan.isolation.rest = Seconds(0.02).ticks();
+        plan.isolation.racing_bytes = u64::from(random.u8(..10) == 0);
         for ring in both.iter().flat_map(|shared| HOSTS.map(|host| &shared.hosts.get(host).plans)) {
             // SAFETY: this thread is the only one that knows of the maps.
             unsafe { ring.publish(&plan) };
@@ -196,6 +197,7 @@ fn the_shortcut_leaves_just_what_the_full_decision_leaves() {
             if random.u8(..30) == 0 {
                 let host = HOSTS[usize::from(port / 5)];
                 let next = terms(random.choice(classes).unwrap(), 1e5 + random.f64() * 4e6, host);
+                let next = Terms(next).starting(random.bool()).0;
                 for shared in &both {
                     shared.flows.at(outcome.account).terms.set(next);
                     shared.hosts.get(host).departed.set(shared.hosts.get(host).entered.get());
@@ -209,6 +211,24 @@ fn the_shortcut_leaves_just_what_the_full_decision_leaves() {
         [shortcuts / 10, marked, dropped, light].iter().all(|count| *count > 1000),
         "{shortcuts}, {counters:?}"
     );
+}
+
+#[test]
+fn on_a_full_line_a_starting_flow_gets_one_signal_beyond_its_part_and_no_other_flow_gets_any() {
+    let (mut model, mut plan) = (Model::new(), Plan { floor: Ticks(u64::MAX), ..isolating_plan() });
+    plan.isolation.racing_bytes = 30_000;
+    // SAFETY: this thread is the only one that knows of the map.
+    unsafe {
+        model.shared.plans.publish(&plan);
+        model.shared.hosts.get(HOSTS[0]).plans.publish(&plan);
+    }
+    for (port, is_starting) in [(1, true), (2, false)] {
+        let next = Terms(terms(Class::New, 5e6, HOSTS[0])).starting(is_starting);
+        model.offer(0.001, port, 1000).1.terms.set(next.0);
+        let dropped: Vec<u32> =
+            (2..100).filter(|_| model.offer(0.001, port, 1000).0 == Verdict::Drop).collect();
+        assert_eq!(dropped, Vec::from_iter(is_starting.then_some(31)));
+    }
 }
 
 #[test]

@@ -12,6 +12,8 @@
 //! - **Debt** tells who is above their share. Each packet is charged at its flow's price, and time pays
 //!   the debt off. The law's signals skip flows with little debt, and go to the next that has more.
 //! - **Rest.** A second signal within a round trip is wasted, so until then debt stays below the mark.
+//! - **Racing.** Downloads in slow start fill the modem, where the law cannot see them. Once the daemon finds
+//!   the line full, each gets its first signal at once.
 //! - **Policing** holds a flow that ignores signals, by dropping whatever it cannot pay for.
 //!
 //! The daemon sets each flow's class and price, ten times a second.
@@ -39,6 +41,8 @@ pub enum Standing {
     /// The law may signal it.
     Exposed,
     Policed,
+    /// It gets a signal, whatever the law says.
+    Racing,
 }
 
 /// For a flow whose host is not known. The arrival is at the link as a whole.
@@ -67,6 +71,9 @@ pub(crate) fn sort(
     arrival: Arrival,
 ) -> (Standing, QueueNumber) {
     let Arrival { packet, now, backlog } = arrival;
+    if is_racing(flow, terms, of_link, packet) {
+        return (Standing::Racing, terms.host());
+    }
     if terms.is(Class::New) && is_young(flow, host, of_link.young_bytes, arrival) {
         flow.paid_until.set(now.0);
         return (Standing::Young, QueueNumber::QUICK);
@@ -143,6 +150,15 @@ impl Bill {
 #[inline(always)]
 pub(super) fn queue_ahead(terms: Terms, packet: Summary) -> QueueNumber {
     if terms.is(Class::Realtime) && !packet.is_tcp() { QueueNumber::REALTIME } else { QueueNumber::QUICK }
+}
+
+#[inline(always)]
+fn is_racing(flow: &FlowSlot, terms: Terms, of_link: &Isolation, packet: Summary) -> bool {
+    of_link.racing_bytes != 0
+        && terms.is_starting()
+        && packet.is_data()
+        && flow.signals.0.get() == 0
+        && flow.traffic.bytes() > of_link.racing_bytes
 }
 
 /// Anything but TCP may be a stream, and stays young until the daemon has judged it.

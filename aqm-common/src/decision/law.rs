@@ -58,7 +58,7 @@ pub(super) fn by_standing(standing: Standing, packet: Summary) -> Option<(Verdic
         Standing::Young => Some((Verdict::Pass, Reason::Young)),
         Standing::BelowShare => Some((Verdict::Pass, Reason::BelowShare)),
         Standing::Policed if packet.is_ip() => Some((Verdict::Drop, Reason::Policed)),
-        Standing::Policed | Standing::Exposed => None,
+        Standing::Policed | Standing::Exposed | Standing::Racing => None,
     }
 }
 
@@ -96,6 +96,9 @@ fn apply(
     }
     if is_overloaded(plan, backlog, random) {
         return (Verdict::Drop, Reason::Overload);
+    }
+    if standing == Standing::Racing {
+        return signal(plan, packet, Probability::ZERO, random);
     }
     // With the queue about to run dry, a signal can only cost throughput.
     let watched = plant.watched(backlog, now);

@@ -160,7 +160,7 @@ impl FlowSlot {
     }
 }
 
-#[repr(C)]
+#[repr(C, align(64))]
 #[derive(Zeroable)]
 pub struct FlowTable(pub [FlowSlot; FLOW_SLOTS]);
 

@@ -33,7 +33,6 @@ pub struct Shared {
     pub zero: Word,
     pub plans: PlanRing,
     pub acks: AckFilter,
-    _rest_of_acks: [u64; 7],
     pub flows: FlowTable,
     /// For flows whose host is not known yet. Each kind has its own, so that a flood of one spoils no other.
     pub newcomers: [Budget; KINDS],
@@ -42,5 +41,3 @@ pub struct Shared {
     pub echoes: Echoes,
     pub marks: Marks,
 }
-
-const _: () = assert!(core::mem::offset_of!(Shared, flows) % 64 == 0, "a slot starts a cache line");

@@ -68,6 +68,8 @@ pub struct Isolation {
     pub burst: Ticks,
     /// Up to this backlog, newcomers beyond their budget get the benefit of the doubt.
     pub doubt: Ticks,
+    /// If not zero, a starting flow that has sent this many bytes without a signal gets one now.
+    pub racing_bytes: u64,
 }
 
 /// The bytes that ATM sends for these: cells of 53 bytes, with 48 of payload each.

@@ -60,7 +60,10 @@ impl<const SLOTS: usize> PlanRing<SLOTS> {
     pub unsafe fn publish(&self, plan: &Plan) {
         let next = self.generation.get().wrapping_add(1);
         // Of a law that draws for each packet, the shortcut could not tell that no signal is due.
-        let is_simple = plan.spacing.is_sliding() && !plan.has_virtual_queue() && plan.class.handle == 0;
+        let is_simple = plan.spacing.is_sliding()
+            && !plan.has_virtual_queue()
+            && plan.class.handle == 0
+            && plan.isolation.racing_bytes == 0;
         let published = Published {
             plan: *plan,
             simple_until: if is_simple { plan.expires } else { Ticks(0) },

@@ -60,7 +60,8 @@ impl Terms {
     pub(crate) const WANTS_NAME: u64 = 8;
     /// Its host has so many flows that any other may take its slot.
     pub(crate) const SURPLUS: u64 = 16;
-    const HOST_SHIFT: u32 = 5;
+    const STARTING: u64 = 32;
+    const HOST_SHIFT: u32 = 6;
     const PRICE_SHIFT: u32 = Self::HOST_SHIFT + QueueNumber::BITS;
 
     /// For a flow whose host is not known.
@@ -71,6 +72,17 @@ impl Terms {
     #[must_use]
     pub const fn of_host(self, host: QueueNumber, is_surplus: bool) -> Self {
         Self(self.0 | (host.0 as u64) << Self::HOST_SHIFT | if is_surplus { Self::SURPLUS } else { 0 })
+    }
+
+    /// With `holds`, for a transfer that may be in slow start.
+    #[must_use]
+    pub const fn starting(self, holds: bool) -> Self {
+        Self(self.0 | if holds { Self::STARTING } else { 0 })
+    }
+
+    #[inline(always)]
+    pub(crate) const fn is_starting(self) -> bool {
+        self.0 & Self::STARTING != 0
     }
 
     #[inline(always)]

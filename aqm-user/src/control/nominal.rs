@@ -20,7 +20,7 @@ const ROOMY_WINDOW: f64 = 10.0;
 const TOOTH: f64 = 0.2;
 const MAX_FOR_WINDOWS: Seconds = Seconds(0.1);
 /// Most downloads come from a server nearby.
-pub(crate) const UNKNOWN_PATH: Seconds = Seconds(0.03);
+const UNKNOWN_PATH: Seconds = Seconds(0.03);
 /// How far the estimate of the flows is taken to be off, either way.
 const FLOWS_UNCERTAINTY: f64 = 0.02;
 

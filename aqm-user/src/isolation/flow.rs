@@ -18,6 +18,8 @@ const MIN_PACKETS: u64 = 4;
 /// A flow that has been silent for this long starts anew. A heavy one may only be waiting for a timeout.
 const LIGHT_SILENCE: Seconds = Seconds(1.0);
 const HEAVY_SILENCE: Seconds = Seconds(3.0);
+/// Long enough for a fast line to another continent.
+const SLOW_START: Seconds = Seconds(2.0);
 /// A sender can change its DSCP at any time.
 const NAME_LIFE: Seconds = Seconds(2.0);
 /// The mean size on the wire up to which the packets of TCP and QUIC are ACKs.
@@ -192,6 +194,11 @@ impl Flow {
 
     pub fn is_acks(&self) -> bool {
         (self.is_tcp() || self.is_quic) && self.packet_bytes <= ACK_BYTES
+    }
+
+    /// Whether it is a transfer that may still be in slow start.
+    pub fn is_starting(&self) -> bool {
+        self.age < SLOW_START && self.class != Class::Policed && !self.may_be_realtime()
     }
 
     pub fn is_policed(&self) -> bool {

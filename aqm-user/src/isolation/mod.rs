@@ -65,6 +65,8 @@ const LONG: f64 = 3.0;
 const DEEP: (f64, Seconds) = (1.5, Seconds(0.022));
 /// A flow that goes first may be this far ahead of its allowance, as it is after a key frame.
 const BURST: Seconds = Seconds(0.15);
+/// More than a handshake takes.
+const RACER_BYTES: u64 = 10_000;
 /// About forty a second.
 const BUSY_ACKS: Rate = Rate(20e3);
 /// Finding a host can take a system call.
@@ -149,6 +151,13 @@ pub struct Course {
 
 impl Course {
     pub const STEADY: Self = Self { present: 1.0, good: 1.0, stall: Seconds(0.0) };
+}
+
+/// Flows in slow start. There a flow's window is about all that it has sent.
+#[derive(Clone, Copy, Default)]
+pub struct Racers {
+    pub count: u64,
+    pub bytes: u64,
 }
 
 /// The moment of a tick.
@@ -253,7 +262,9 @@ impl Isolator {
             flow.queue = self.site.queue_for(&flow, &mut self.hosts, classifier, tick.link.capacity);
             let host = self.hosts.open(flow.queue, tick.link.capacity);
             fund_young_flows(shared, flow.queue, host, tick.link);
-            let first = Terms::new(Class::New, first_price(host), false).of_host(flow.queue, false);
+            let first = Terms::new(Class::New, first_price(host), false)
+                .starting(flow.is_starting())
+                .of_host(flow.queue, false);
             if slot.owner.get() == owner && slot.terms.replace_if(terms, first.0) {
                 match self.flows.binary_search_by_key(&index, |(slot, _)| *slot) {
                     Ok(place) => *self.flows[place].1 = flow,
@@ -361,7 +372,8 @@ impl Isolator {
                 && !flow.is_large(host.level);
             let class = if is_crowded && flow.class == Class::Heavy { Class::Pressed } else { flow.class };
             let price = if class == Class::New { first_price(host) } else { price(flow.allowance) };
-            let terms = Terms::new(class, price, flow.matters() && flow.ask_for_name());
+            let terms =
+                Terms::new(class, price, flow.matters() && flow.ask_for_name()).starting(flow.is_starting());
             if class >= Class::Quick && flow.written < Class::Quick {
                 slot.forgive(now);
             }
@@ -374,13 +386,23 @@ impl Isolator {
         }
     }
 
+    /// The starting flows that no signal has slowed yet.
+    pub fn racers(&self, shared: &Shared) -> Racers {
+        let starting = self.flows.iter().filter(|(_, flow)| flow.is_starting());
+        let counts = starting.map(|(slot, _)| shared.flows.0[*slot].statement().since(Default::default()));
+        let racing =
+            counts.filter(|counts| counts.marked + counts.dropped == 0 && counts.bytes > RACER_BYTES);
+        racing
+            .fold(Racers::default(), |all, one| Racers { count: all.count + 1, bytes: all.bytes + one.bytes })
+    }
+
     /// What the budgets for young flows have lately covered.
     pub fn young(&self) -> Rate {
         Rate(self.newcomers.get() + self.hosts.all.values().map(|host| host.young().0).sum::<f64>())
     }
 
     /// Isolation's part of the link's plan. While it is off, these only keep the accounts, for `flows`.
-    pub fn rules(&self, link: &LawState, course: Course, floor: Ticks) -> Isolation {
+    pub fn rules(&self, link: &LawState, course: Course, floor: Ticks, racing_bytes: u64) -> Isolation {
         let first_terms = Terms::new(Class::New, ByteTime(0), true);
         if self.site.mode == Isolate::Off {
             return Isolation { first_terms, ..Isolation::zeroed() };
@@ -393,6 +415,7 @@ impl Isolator {
             young_burst: Seconds(BUDGET_PARTS as f64 * burst).ticks(),
             doubt: if is_contended { floor } else { floor.max(NEWCOMERS_QUEUE.ticks()) },
             burst: Seconds(BURST.0 + course.stall.0).ticks(),
+            racing_bytes,
             ..link.marks()
         }
     }

@@ -19,10 +19,7 @@ use super::{
 };
 use crate::{
     autorate::Follower,
-    control::{
-        Controller, Measurement,
-        nominal::{Leeway, UNKNOWN_PATH},
-    },
+    control::{Controller, Measurement, nominal::Leeway},
     history::{History, Moment},
     isolation::{Isolate, Site, Tick, UploadLabels},
     kernel::{
@@ -332,14 +329,14 @@ impl ControlLoop {
                 queues: &queues,
             },
         );
-        let young = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.young());
+        let racers = isolator.as_ref().filter(|_| site.is_download).map(|isolator| isolator.racers(shared));
         let realtime = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.hosts.realtime());
         let mut leeway = Leeway::default();
         match isolator.as_mut().filter(|_| interface.has_queues()) {
             Some(isolator) => {
                 let spares_losses = site.is_download || self.rate.found().is_some();
                 leeway = Leeway {
-                    young_share: young.0 / link.capacity.0,
+                    young_share: isolator.young().0 / link.capacity.0,
                     spares_losses,
                     reserve: self.rate.reserve(),
                     dip: (1.0 - course.present).max(0.0),
@@ -360,8 +357,10 @@ impl ControlLoop {
         }
         self.controller.leeway = leeway;
         let counts_drops = site.is_download && path.queue_is_virtual && site.mode != Isolate::Off;
-        let accounting = isolator
-            .map(|isolator| Accounting { rules: isolator.rules(&link, course, law.floor), counts_drops });
+        let accounting = isolator.map(|isolator| Accounting {
+            rules: isolator.rules(&link, course, law.floor, self.rate.racing_bytes()),
+            counts_drops,
+        });
         self.program.publish(&plan::build(law, accounting, interface));
 
         let is_loaded = arrivals.bytes() as f64 > IDLE_LOAD * path.capacity.bytes_per_second() * elapsed.0;
@@ -387,15 +386,13 @@ impl ControlLoop {
             news,
         };
         self.history.note((now - self.started).as_secs_f64(), moment);
-        let rtt = self.controller.estimates.rtt.unwrap_or(UNKNOWN_PATH);
         let traffic = Traffic {
             elapsed,
             arrivals,
             sent: reading.sent,
-            young,
+            racers: racers.unwrap_or_default(),
             realtime,
             is_waiting: backlog.0 > 0,
-            rtt,
         };
         self.rate.offer_remote(|| self.isolation.remote());
         self.rate.steer(&self.assignment, &mut self.program, interface, traffic)

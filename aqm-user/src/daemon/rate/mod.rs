@@ -4,6 +4,7 @@
 mod check;
 mod download;
 mod probes;
+mod rush;
 mod search;
 mod trips;
 
@@ -13,7 +14,7 @@ use super::{
 };
 use crate::{
     autorate::{Follower, Load},
-    isolation::Course,
+    isolation::{Course, Racers},
     kernel::program::Program,
     units::{Rate, Seconds},
 };
@@ -21,28 +22,32 @@ use anyhow::Result;
 use aqm_common::maps::Counters;
 use check::Check;
 use download::DownloadCorrection;
+use rush::Rush;
 use search::Search;
 use std::{net::IpAddr, path::PathBuf};
 
 /// What one tick has shown.
+#[derive(Default)]
 pub struct Traffic {
     pub elapsed: Seconds,
     pub arrivals: Counters,
     /// The bytes that left our queue.
     pub sent: f64,
-    /// What young flows have lately sent.
-    pub young: Rate,
+    pub racers: Racers,
     pub realtime: Rate,
     pub is_waiting: bool,
-    pub rtt: Seconds,
 }
 
 impl Traffic {
+    /// Without a flood that is policed, which comes whatever we do.
+    fn dropped_bits(&self) -> f64 {
+        let Counters { dropped, data, .. } = self.arrivals.without_policed();
+        8.0 * dropped as f64 * data.bytes as f64 / data.segments.max(1) as f64
+    }
+
     fn load(&self) -> Load {
         let Self { arrivals, sent, realtime, is_waiting, .. } = *self;
-        let Counters { dropped, data, .. } = arrivals.without_policed();
-        let dropped_bytes = dropped as f64 * data.bytes as f64 / data.segments.max(1) as f64;
-        let entered = 8.0 * (arrivals.bytes() as f64 - dropped_bytes).max(0.0);
+        let entered = (8.0 * arrivals.bytes() as f64 - self.dropped_bits()).max(0.0);
         Load {
             sent: 8.0 * sent,
             entered,
@@ -61,6 +66,7 @@ pub struct RateControl {
     /// Present while it is fixed, and ours to keep.
     check: Option<Check>,
     correction: DownloadCorrection,
+    rush: Rush,
 }
 
 impl RateControl {
@@ -80,7 +86,12 @@ impl RateControl {
     /// The longest that the next tick may be put off, if it may have to brake or to follow the line.
     pub fn haste(&self, period: Seconds) -> Option<Seconds> {
         let following = self.follower().is_some_and(Follower::is_loaded).then_some(search::STEP);
-        self.correction.is_starting.then_some(period).or(following)
+        self.rush.may_come.then_some(period).or(following)
+    }
+
+    /// See `Isolation::racing_bytes`.
+    pub fn racing_bytes(&self) -> u64 {
+        self.rush.racing_bytes()
     }
 
     pub fn follower(&self) -> Option<&Follower> {
@@ -146,12 +157,16 @@ impl RateControl {
             check.update(program, &interface.link, 8.0 * carried);
         }
         let Some(search) = &mut self.search else {
-            let Traffic { elapsed, arrivals, young, rtt, .. } = traffic;
-            let corrected = (fixed.filter(|_| interface.has_ifb() && is_download))
-                .map(|rate| self.correction.update(&arrivals, elapsed, rate, young, rtt));
-            return interface.shape_to(corrected, tuning);
+            let Some(rate) = fixed.filter(|_| interface.has_ifb() && is_download) else {
+                (self.correction, self.rush) = Default::default();
+                return interface.shape_to(None, tuning);
+            };
+            let Traffic { elapsed, arrivals, racers, .. } = traffic;
+            self.correction.update(traffic.dropped_bits(), elapsed, rate);
+            self.rush.update(8.0 * arrivals.without_policed().bytes() as f64, elapsed, rate, racers);
+            return interface.shape_to(Some(Rate((rate.0 * self.kept_share()).max(Rate::MIN.0))), tuning);
         };
-        self.correction = DownloadCorrection::default();
+        (self.correction, self.rush) = Default::default();
         search.watch(program, &interface.link, &tuning.probe)?;
         search.update(&program.shared().echoes, &interface.link, traffic.load());
         interface.throttle(Some((search.rate(), search.nominal())))?;
@@ -160,7 +175,7 @@ impl RateControl {
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.
     pub fn let_go(&mut self, assignment: &Assignment, interface: &mut Interface) -> Result<()> {
-        self.correction = DownloadCorrection::default();
+        (self.correction, self.rush) = Default::default();
         interface.throttle(None)?;
         interface.shape_to(unsteered_rate(&assignment.tuning), &assignment.tuning)
     }
@@ -168,9 +183,13 @@ impl RateControl {
     /// The rate that the hosts share, where that is not simply the shaper's.
     pub fn nominal(&self, interface: &Interface) -> Option<Rate> {
         let shaped = interface.bottleneck.shaping.rate;
-        let corrected =
-            || interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.correction.share())).round()));
+        let corrected = || interface.has_ifb().then(|| Rate((shaped.0 / self.kept_share()).round()));
         self.search.as_ref().map(Search::nominal).or_else(corrected)
+    }
+
+    /// The share of a fixed rate that the shaper of downloads has just now.
+    fn kept_share(&self) -> f64 {
+        1.0 - self.rush.cut(self.correction.share)
     }
 
     /// Sockets stay bound to an interface that has gone, even if it returns with the same index.

@@ -1,0 +1,97 @@
+//! Downloads that start, and fill the modem.
+//!
+//! When more arrives than the rate, the line is full, and most of the excess waits in the modem. The law
+//! sees only the small margin between the two rates, and would signal far too late.
+//!
+//! - So flows in slow start have a budget together, and each gets a signal once it is beyond its part.
+//! - If they are beyond it already, the modem's queue would take seconds to drain by that margin. A brake slows
+//!   their ACKs, and so moves the queue to us. That costs goodput, so a short queue is left alone.
+
+use crate::{
+    isolation::Racers,
+    units::{Rate, Seconds},
+};
+
+/// Arrivals beyond this share of the rate add up. TCP's steady growth stays below it, and a pair of
+/// packets that come together stays below the sum at which the line is full.
+const FULL: f64 = 1.015;
+const MOST_EXCESS_BITS: f64 = 24_000.0;
+/// In the line's time. It lets a large page through unharmed.
+const BUDGET: Seconds = Seconds(0.1);
+/// A flow that has sent less may be a page, and has too few packets under way to recover quickly from a loss.
+const LEAST_RACING_BYTES: u64 = 60_000;
+/// Slow start doubles, so only half the rate stops it.
+const BRAKE: f64 = 0.5;
+/// What has not yielded by then does not go by ACKs.
+const LONGEST_BRAKE: Seconds = Seconds(0.5);
+/// A crowd of short flows loses packets in bursts, which are this many times their mean.
+const BURSTS_OF_DROPS: f64 = 2.5;
+
+#[derive(Default)]
+pub struct Rush {
+    /// Flows are starting, which may fill the line at any moment.
+    pub may_come: bool,
+    excess_bits: f64,
+    full: Option<Full>,
+}
+
+/// A time in which the line is full without a break.
+struct Full {
+    /// What each starting flow may have.
+    bytes: u64,
+    /// For how long the brake has been wanted.
+    braked_for: Option<Seconds>,
+}
+
+impl Rush {
+    /// `bits` have arrived, on a line that is to carry `rate`.
+    pub fn update(&mut self, bits: f64, elapsed: Seconds, rate: Rate, racers: Racers) {
+        let budget = (BUDGET.0 * rate.bytes_per_second()) as u64;
+        self.excess_bits = (self.excess_bits + bits - FULL * rate.0 * elapsed.0).clamp(0.0, MOST_EXCESS_BITS);
+        if self.excess_bits == 0.0 {
+            self.full = None;
+        } else if self.excess_bits == MOST_EXCESS_BITS && racers.count > 0 {
+            self.full.get_or_insert(Full { bytes: budget, braked_for: None });
+        }
+        if let Some(Full { bytes, braked_for }) = &mut self.full {
+            *bytes = (budget / racers.count.max(1)).min(*bytes);
+            let begun = (racers.bytes > budget).then_some(Seconds(0.0));
+            *braked_for = braked_for.map(|time| Seconds(time.0 + elapsed.0)).or(begun);
+        }
+        self.may_come = racers.count > 0 || self.brakes();
+    }
+
+    fn brakes(&self) -> bool {
+        self.full.as_ref().and_then(|full| full.braked_for).is_some_and(|time| time < LONGEST_BRAKE)
+    }
+
+    /// See `Isolation::racing_bytes`.
+    pub fn racing_bytes(&self) -> u64 {
+        self.full.as_ref().map_or(0, |full| full.bytes.max(LEAST_RACING_BYTES))
+    }
+
+    /// The share of the rate that the shaper gives up, if drops take the share `dropped` on average.
+    pub fn cut(&self, dropped: f64) -> f64 {
+        match self.full {
+            None => dropped,
+            Some(_) => (BURSTS_OF_DROPS * dropped).max(if self.brakes() { dropped + BRAKE } else { 0.0 }),
+        }
+    }
+}
+
+#[test]
+fn only_starting_flows_on_a_full_line_are_signalled_and_only_large_windows_are_braked() {
+    let after = |ticks: usize, bits: [f64; 2], count: u64, bytes: u64| {
+        let mut rush = Rush::default();
+        for bits in bits.into_iter().cycle().take(ticks) {
+            rush.update(bits, Seconds(0.01), Rate(24e6), Racers { count, bytes });
+        }
+        (rush.racing_bytes(), rush.cut(0.0))
+    };
+    let (full, uneven) = ([252e3; 2], [264e3, 216e3]);
+    assert_eq!(after(20, uneven, 4, 900_000), (0, 0.0));
+    assert_eq!(after(20, full, 0, 0), (0, 0.0));
+    assert_eq!(after(20, full, 1, 100_000), (300_000, 0.0));
+    assert_eq!(after(20, full, 4, 900_000), (75_000, 0.5));
+    assert_eq!(after(99, full, 40, 900_000), (60_000, 0.0), "a flood must not hold the brake");
+}
