@@ -131,7 +131,8 @@ impl Controller {
             ecn_share: self.traffic.ecn_share(),
         };
         let elapsed = if measured.elapsed > FREEZE { self.link.period } else { measured.elapsed };
-        let elapsed = Seconds(elapsed.0 * (1.0 - self.leeway.dip));
+        let elapsed =
+            Seconds(elapsed.0 * if self.law.counts_round_trips() { 1.0 - self.leeway.dip } else { 1.0 });
         self.step_law(sample, elapsed);
         self.mean_p.update(self.p(), elapsed, MEAN_P_MEMORY);
         // Whoever gives constants wants the law as it was published.
@@ -217,5 +218,29 @@ impl Controller {
     pub fn virtual_buffer(&self) -> Ticks {
         Scale::at(self.link.capacity)
             .ticks(guards::virtual_buffer(&self.link, self.law.set_point(&self.link)))
+    }
+}
+
+#[test]
+fn a_dip_of_the_line_slows_no_published_law() {
+    let path = Path { capacity: Rate(10e6), max_frame_bytes: 1500, queue_is_virtual: false };
+    let (elapsed, backlog) = (Seconds(0.01), Seconds(0.02).ticks());
+    let measured = Measurement {
+        path,
+        elapsed,
+        arrivals: Counters::default(),
+        backlog,
+        overflowed: false,
+        flows: None,
+        rtt: None,
+    };
+    for scheme in crate::laws::SCHEMES {
+        let [steady, dipping] = [0.0, 0.5].map(|dip| {
+            let tuning = Tuning { scheme: Some(scheme.name.into()), ..Tuning::default() };
+            let mut controller = Controller::new(&tuning, path).unwrap();
+            controller.leeway.dip = dip;
+            (0..200).map(|_| controller.tick(&measured)).last()
+        });
+        assert_eq!(steady == dipping, scheme.name != crate::laws::DEFAULT_SCHEME, "{}", scheme.name);
     }
 }

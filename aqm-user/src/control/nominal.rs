@@ -43,7 +43,7 @@ pub(crate) struct Leeway {
     pub spares_losses: bool,
     /// Packets that are ready when the capacity rises.
     pub reserve: Seconds,
-    /// The share of its usual rate that the line lacks just now. Round trips are that much rarer, and the law counts in those.
+    /// The share of its usual rate that the line lacks just now. See `Law::counts_round_trips`.
     pub dip: f64,
 }
 

@@ -79,6 +79,11 @@ pub trait Law: Send {
         false
     }
 
+    /// Whether its time is the senders' round trips, which are rarer while a line dips. The papers' is the clock's.
+    fn counts_round_trips(&self) -> bool {
+        false
+    }
+
     /// For a law with an integrator: keeps only this share of what it has built up.
     fn bleed(&mut self, _keep: f64) {}
 

@@ -258,6 +258,10 @@ impl Law for VsAdaptive {
         self.far_above == 0.0
     }
 
+    fn counts_round_trips(&self) -> bool {
+        true
+    }
+
     fn take_over(&mut self, link: &Nominal, sample: &Sample, p: f64) {
         let gains = Gains::new(&self.given, link);
         self.bias = p - gains.slope * (sample.queue.0 - gains.target);
