@@ -37,7 +37,7 @@ use flow::{Flow, Pace};
 use hosts::Meter;
 pub use hosts::{Host, Hosts};
 use serde::{Deserialize, Serialize};
-use std::{cmp::Reverse, collections::BTreeMap, fmt, net::IpAddr};
+use std::{cmp::Reverse, collections::BTreeMap, fmt, net::IpAddr, ops::Deref};
 
 /// The time between scans, and how much it grows with each flow so that the cost stays level.
 const INTERVAL: Seconds = Seconds(0.09);
@@ -170,7 +170,8 @@ pub struct Tick<'a> {
     pub course: Course,
     pub link: &'a LawState,
     /// Of the hosts that have a queue and a law of their own.
-    pub queues: &'a BTreeMap<QueueNumber, LawState>,
+    /// Only a scan needs them, so they are worked out on first use.
+    pub queues: &'a dyn Deref<Target = BTreeMap<QueueNumber, LawState>>,
 }
 
 /// What outlasts an isolator.

@@ -19,6 +19,8 @@ const IDLE: Seconds = Seconds(3.0);
 /// Many hosts have little each, so their laws are stepped less often and cost no more than a few's.
 const PAUSE_PER_HOST: Seconds = Seconds(0.002);
 const LONGEST_PAUSE: Seconds = Seconds(0.1);
+/// New flows wait for a tick to find their host.
+const LONGEST_TICK: Seconds = Seconds(0.03);
 /// A queue stands if packets wait at this share of the samples.
 const STANDS: f64 = 0.6;
 const MEMORY: Seconds = Seconds(0.3);
@@ -73,7 +75,7 @@ impl HostLaws {
             self.laws.retain(|number, _| hosts.all.contains_key(number));
         }
         self.since_tick.0 += link.elapsed.0;
-        if self.since_tick.0 < (PAUSE_PER_HOST.0 * self.laws.len() as f64).min(LONGEST_PAUSE.0) {
+        if self.since_tick.0 < self.pause().0 {
             return Ok(());
         }
         let elapsed = std::mem::take(&mut self.since_tick);
@@ -127,6 +129,17 @@ impl HostLaws {
         }
         self.laws.retain(|_, law| law.idle_for < IDLE);
         Ok(())
+    }
+
+    /// The least time between two steps of the laws.
+    fn pause(&self) -> Seconds {
+        Seconds((PAUSE_PER_HOST.0 * self.laws.len() as f64).min(LONGEST_PAUSE.0))
+    }
+
+    /// The time until the most urgent law wants its next tick, and could use it.
+    pub fn pace(&self) -> Option<Seconds> {
+        let wanted = self.controllers().map(|controller| controller.pace().0).reduce(f64::min)?;
+        Some(Seconds(wanted.max(self.pause().0.min(LONGEST_TICK.0))))
     }
 
     pub fn take_realtime_drops(&mut self) -> u64 {

@@ -43,6 +43,7 @@ use plan::Accounting;
 use prometheus_client::metrics::histogram::Histogram;
 use remote::Command;
 use std::{
+    cell::LazyCell,
     path::PathBuf,
     sync::mpsc::{self, RecvTimeoutError},
     time::{Duration, Instant},
@@ -170,9 +171,12 @@ impl ControlLoop {
                 self.tick_or_fail_open();
                 let step = match self.interface {
                     Some(_) if self.outputs.record.is_some() => period,
-                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => {
-                        self.pace().duration().min(haste.map_or(SLOW_TICK, Seconds::duration))
-                    }
+                    Some(_) if self.last_busy.elapsed() <= IDLE_AFTER => self
+                        .host_laws
+                        .pace()
+                        .unwrap_or_else(|| self.controller.pace())
+                        .duration()
+                        .min(haste.map_or(SLOW_TICK, Seconds::duration)),
                     // A load that starts must be seen before it has filled the modem.
                     Some(_) if self.rate.found().is_some() => SLOW_TICK / 2,
                     _ => SLOW_TICK,
@@ -188,12 +192,6 @@ impl ControlLoop {
         self.interface.as_mut().map_or(Ok(()), Interface::restore)?;
         self.outputs.log.line(format!("detached from {}", self.name));
         Ok(())
-    }
-
-    /// The time until the most urgent law wants its next tick.
-    fn pace(&self) -> Seconds {
-        let of_hosts = self.host_laws.controllers().map(|controller| controller.pace().0).reduce(f64::min);
-        of_hosts.map_or_else(|| self.controller.pace(), Seconds)
     }
 
     fn tick_or_fail_open(&mut self) {
@@ -309,7 +307,7 @@ impl ControlLoop {
         }
 
         let (link, queues, tuning) =
-            (self.controller.state(), self.host_laws.states(), &self.controller.tuning);
+            (self.controller.state(), LazyCell::new(|| self.host_laws.states()), &self.controller.tuning);
         let course = self.rate.course();
         let site = Site {
             mode: tuning.isolation(),
