@@ -39,8 +39,12 @@ pub fn between_hosts(capacity: Rate, claims: &[Claim]) -> Vec<Rate> {
         - claims.iter().filter(|claim| !is_hungry(claim)).map(|claim| take(claim, high)).sum::<f64>();
     let even = capacity.0 / claims.iter().map(|claim| claim.weight).sum::<f64>();
     // Nobody gets less than if all wanted more.
-    let least = weighted_level(capacity, claims, |claim, level| (level * claim.weight).max(claim.granted.0))
-        .max(even / 10.0);
+    let least = if claims.iter().all(|claim| claim.granted.0 <= even * claim.weight) {
+        even
+    } else {
+        weighted_level(capacity, claims, |claim, level| (level * claim.weight).max(claim.granted.0))
+            .max(even / 10.0)
+    };
     let share = |claim: &Claim| {
         let (joins, brings) = if is_hungry(&claim) { (0.0, 0.0) } else { (claim.weight, take(claim, high)) };
         Rate((claim.weight * ((for_hungry + brings) / (hungry + joins)).max(least)).min(capacity.0))

@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, btree_map::Entry};
 /// A law ends after this long without a packet in its queue.
 const IDLE: Seconds = Seconds(3.0);
 /// Many hosts have little each, so their laws are stepped less often and cost no more than a few's.
-const PAUSE_PER_HOST: Seconds = Seconds(0.002);
+const PAUSE_PER_HOST: Seconds = Seconds(0.003);
 const LONGEST_PAUSE: Seconds = Seconds(0.1);
 /// New flows wait for a tick to find their host.
 const LONGEST_TICK: Seconds = Seconds(0.03);
