@@ -327,7 +327,10 @@ impl ControlLoop {
                 queues: &queues,
             },
         );
-        let racers = isolator.as_ref().filter(|_| site.is_download).map(|isolator| isolator.racers(shared));
+        let racers = isolator
+            .as_ref()
+            .filter(|_| site.is_download && site.mode != Isolate::Off)
+            .map(|isolator| isolator.racers(shared));
         let realtime = isolator.as_ref().map_or(Rate(0.0), |isolator| isolator.hosts.realtime());
         let mut leeway = Leeway::default();
         match isolator.as_mut().filter(|_| interface.has_queues()) {

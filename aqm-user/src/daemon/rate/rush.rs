@@ -23,7 +23,7 @@ const LEAST_RACING_BYTES: u64 = 60_000;
 /// Slow start doubles, so only half the rate stops it.
 const BRAKE: f64 = 0.5;
 /// What has not yielded by then does not go by ACKs.
-const LONGEST_BRAKE: Seconds = Seconds(0.5);
+const LONGEST_CUT: Seconds = Seconds(0.6);
 /// A crowd of short flows loses packets in bursts, which are this many times their mean.
 const BURSTS_OF_DROPS: f64 = 2.5;
 
@@ -39,8 +39,8 @@ pub struct Rush {
 struct Full {
     /// What each starting flow may have.
     bytes: u64,
-    /// For how long the brake has been wanted.
-    braked_for: Option<Seconds>,
+    brakes: bool,
+    lasted: Seconds,
 }
 
 impl Rush {
@@ -51,18 +51,18 @@ impl Rush {
         if self.excess_bits == 0.0 {
             self.full = None;
         } else if self.excess_bits == MOST_EXCESS_BITS && racers.count > 0 {
-            self.full.get_or_insert(Full { bytes: budget, braked_for: None });
+            self.full.get_or_insert(Full { bytes: budget, brakes: false, lasted: Seconds(0.0) });
         }
-        if let Some(Full { bytes, braked_for }) = &mut self.full {
-            *bytes = (budget / racers.count.max(1)).min(*bytes);
-            let begun = (racers.bytes > budget).then_some(Seconds(0.0));
-            *braked_for = braked_for.map(|time| Seconds(time.0 + elapsed.0)).or(begun);
+        if let Some(full) = &mut self.full {
+            full.bytes = full.bytes.min(budget / racers.count.max(1));
+            full.brakes |= racers.bytes > budget;
+            full.lasted.0 += elapsed.0;
         }
-        self.may_come = racers.count > 0 || self.brakes();
+        self.may_come = racers.count > 0 || self.cutting().is_some();
     }
 
-    fn brakes(&self) -> bool {
-        self.full.as_ref().and_then(|full| full.braked_for).is_some_and(|time| time < LONGEST_BRAKE)
+    fn cutting(&self) -> Option<&Full> {
+        self.full.as_ref().filter(|full| full.lasted < LONGEST_CUT)
     }
 
     /// See `Isolation::racing_bytes`.
@@ -72,10 +72,9 @@ impl Rush {
 
     /// The share of the rate that the shaper gives up, if drops take the share `dropped` on average.
     pub fn cut(&self, dropped: f64) -> f64 {
-        match self.full {
-            None => dropped,
-            Some(_) => (BURSTS_OF_DROPS * dropped).max(if self.brakes() { dropped + BRAKE } else { 0.0 }),
-        }
+        self.cutting().map_or(dropped, |full| {
+            (BURSTS_OF_DROPS * dropped).max(if full.brakes { dropped + BRAKE } else { 0.0 })
+        })
     }
 }
 
@@ -86,12 +85,12 @@ fn only_starting_flows_on_a_full_line_are_signalled_and_only_large_windows_are_b
         for bits in bits.into_iter().cycle().take(ticks) {
             rush.update(bits, Seconds(0.01), Rate(24e6), Racers { count, bytes });
         }
-        (rush.racing_bytes(), rush.cut(0.0))
+        (rush.racing_bytes(), rush.cut(0.125))
     };
     let (full, uneven) = ([252e3; 2], [264e3, 216e3]);
-    assert_eq!(after(20, uneven, 4, 900_000), (0, 0.0));
-    assert_eq!(after(20, full, 0, 0), (0, 0.0));
-    assert_eq!(after(20, full, 1, 100_000), (300_000, 0.0));
-    assert_eq!(after(20, full, 4, 900_000), (75_000, 0.5));
-    assert_eq!(after(99, full, 40, 900_000), (60_000, 0.0), "a flood must not hold the brake");
+    assert_eq!(after(20, uneven, 4, 900_000), (0, 0.125));
+    assert_eq!(after(20, full, 0, 0), (0, 0.125));
+    assert_eq!(after(20, full, 1, 100_000), (300_000, 0.3125));
+    assert_eq!(after(20, full, 4, 900_000), (75_000, 0.625));
+    assert_eq!(after(99, full, 40, 900_000), (60_000, 0.125), "a flood must not hold the rate down");
 }
