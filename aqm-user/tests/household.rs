@@ -33,6 +33,21 @@ fn streams_pass_their_own_hosts_transfers_and_quic_does_not_pass_for_one() {
     });
 }
 
+#[test]
+fn downloads_that_start_neither_keep_the_modem_full_nor_leave_the_line_idle() {
+    let downloads =
+        |count: u32, more: &str| flows(1, count, &format!("direction = 'down'\necn = false\n{more}"));
+    let together =
+        downloads(2, "quic = true") + &downloads(2, "") + "[[stream]]\ndirection = 'down'\nrate = '1mbit'\n";
+    let together = line("up = '5mbit', down = '12mbit'", &together).replace("warmup = '4s'", "warmup = '0s'");
+    let pages = downloads(4, "") + "[[page]]\ndirection = 'down'\nbytes = 400_000\n";
+    experiments([&together, &line("up = '5mbit', down = '20mbit'", &pages)], |[together, pages]| {
+        let stream = &together[0].experience.streams[0].packets;
+        assert_in(stream.delay_p95_ms, ..120.0);
+        assert_in(pages[0].experience.goodput_down, 0.84..);
+    });
+}
+
 /// Whatever host 1 may send into a line of 6 Mbit/s.
 fn mischief(random: &mut fastrand::Rng) -> String {
     let dscp = random.choice([0, 0, 8, 46]).unwrap();
