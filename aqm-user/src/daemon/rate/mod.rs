@@ -67,6 +67,8 @@ pub struct RateControl {
     check: Option<Check>,
     correction: DownloadCorrection,
     rush: Rush,
+    /// The share of a fixed rate that those two take from the shaper just now.
+    cut: f64,
 }
 
 impl RateControl {
@@ -158,15 +160,16 @@ impl RateControl {
         }
         let Some(search) = &mut self.search else {
             let Some(rate) = fixed.filter(|_| interface.has_ifb() && is_download) else {
-                (self.correction, self.rush) = Default::default();
+                (self.correction, self.rush, self.cut) = Default::default();
                 return interface.shape_to(None, tuning);
             };
-            let Traffic { elapsed, arrivals, racers, .. } = traffic;
+            let Traffic { elapsed, arrivals, racers, realtime, .. } = traffic;
             self.correction.update(traffic.dropped_bits(), elapsed, rate);
             self.rush.update(8.0 * arrivals.without_policed().bytes() as f64, elapsed, rate, racers);
-            return interface.shape_to(Some(Rate((rate.0 * self.kept_share()).max(Rate::MIN.0))), tuning);
+            self.cut = self.rush.cut(self.correction.share, realtime.0 / rate.0);
+            return interface.shape_to(Some(Rate((rate.0 * (1.0 - self.cut)).max(Rate::MIN.0))), tuning);
         };
-        (self.correction, self.rush) = Default::default();
+        (self.correction, self.rush, self.cut) = Default::default();
         search.watch(program, &interface.link, &tuning.probe)?;
         search.update(&program.shared().echoes, &interface.link, traffic.load());
         interface.throttle(Some((search.rate(), search.nominal())))?;
@@ -175,7 +178,7 @@ impl RateControl {
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.
     pub fn let_go(&mut self, assignment: &Assignment, interface: &mut Interface) -> Result<()> {
-        (self.correction, self.rush) = Default::default();
+        (self.correction, self.rush, self.cut) = Default::default();
         interface.throttle(None)?;
         interface.shape_to(unsteered_rate(&assignment.tuning), &assignment.tuning)
     }
@@ -183,13 +186,8 @@ impl RateControl {
     /// The rate that the hosts share, where that is not simply the shaper's.
     pub fn nominal(&self, interface: &Interface) -> Option<Rate> {
         let shaped = interface.bottleneck.shaping.rate;
-        let corrected = || interface.has_ifb().then(|| Rate((shaped.0 / self.kept_share()).round()));
+        let corrected = || interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.cut)).round()));
         self.search.as_ref().map(Search::nominal).or_else(corrected)
-    }
-
-    /// The share of a fixed rate that the shaper of downloads has just now.
-    fn kept_share(&self) -> f64 {
-        1.0 - self.rush.cut(self.correction.share)
     }
 
     /// Sockets stay bound to an interface that has gone, even if it returns with the same index.

@@ -26,6 +26,8 @@ const BRAKE: f64 = 0.5;
 const LONGEST_CUT: Seconds = Seconds(0.6);
 /// A crowd of short flows loses packets in bursts, which are this many times their mean.
 const BURSTS_OF_DROPS: f64 = 2.5;
+/// No cut leaves less than this many times the real-time flows' rate, since they do not go by ACKs.
+const REALTIME_ROOM: f64 = 1.5;
 
 #[derive(Default)]
 pub struct Rush {
@@ -70,10 +72,11 @@ impl Rush {
         self.full.as_ref().map_or(0, |full| full.bytes.max(LEAST_RACING_BYTES))
     }
 
-    /// The share of the rate that the shaper gives up, if drops take the share `dropped` on average.
-    pub fn cut(&self, dropped: f64) -> f64 {
+    /// The share of the rate that the shaper gives up, if drops and real-time flows take these shares on average.
+    pub fn cut(&self, dropped: f64, realtime: f64) -> f64 {
         self.cutting().map_or(dropped, |full| {
-            (BURSTS_OF_DROPS * dropped).max(if full.brakes { dropped + BRAKE } else { 0.0 })
+            let wanted = (BURSTS_OF_DROPS * dropped).max(if full.brakes { dropped + BRAKE } else { 0.0 });
+            wanted.min(1.0 - REALTIME_ROOM * realtime).max(dropped)
         })
     }
 }
@@ -85,7 +88,8 @@ fn only_starting_flows_on_a_full_line_are_signalled_and_only_large_windows_are_b
         for bits in bits.into_iter().cycle().take(ticks) {
             rush.update(bits, Seconds(0.01), Rate(24e6), Racers { count, bytes });
         }
-        (rush.racing_bytes(), rush.cut(0.125))
+        assert!(rush.cut(0.125, 0.5) <= 0.25 && rush.cut(0.125, 0.75) == 0.125);
+        (rush.racing_bytes(), rush.cut(0.125, 0.0))
     };
     let (full, uneven) = ([252e3; 2], [264e3, 216e3]);
     assert_eq!(after(20, uneven, 4, 900_000), (0, 0.125));
