@@ -22,6 +22,12 @@ pub trait HookFrame: Frame {
         0
     }
 
+    /// `bytes`, asked anew. With a kept number, the verifier would follow its range along every way to a copy.
+    #[inline(always)]
+    fn fresh_bytes(&self) -> u32 {
+        self.bytes()
+    }
+
     /// Copies the first `length` bytes, of which there must be some, to `place`.
     fn copy_head(&self, place: &mut [u8], length: u32) -> bool;
 
@@ -199,6 +205,11 @@ impl Frame for XdpBuffer {
 impl HookFrame for XdpBuffer {
     const PASS: i32 = xdp_action::XDP_PASS as i32;
     const DROP: i32 = xdp_action::XDP_DROP as i32;
+
+    #[inline(always)]
+    fn fresh_bytes(&self) -> u32 {
+        Self::new(self.context).bytes
+    }
 
     #[inline(always)]
     fn copy_head(&self, place: &mut [u8], length: u32) -> bool {

@@ -51,7 +51,7 @@ impl Copied {
     pub fn of(frame: &impl HookFrame) -> Option<Self> {
         let copy = Self::latest()?;
         // From 1 to `HEAD_BYTES`, in a way that the verifier can follow.
-        let last = core::hint::black_box(frame.bytes().min(HEAD_BYTES as u32).wrapping_sub(1));
+        let last = core::hint::black_box(frame.fresh_bytes().min(HEAD_BYTES as u32).wrapping_sub(1));
         let length = last % HEAD_BYTES as u32 + 1;
         copy.with(|head| {
             (head.copied, head.bytes) = (length, frame.bytes());
