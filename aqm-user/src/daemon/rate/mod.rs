@@ -59,16 +59,33 @@ impl Traffic {
     }
 }
 
+/// What keeps the shaper of downloads below their fixed rate.
+#[derive(Default)]
+struct FixedDownloads {
+    correction: DownloadCorrection,
+    rush: Rush,
+    /// The share of the rate that those two take just now.
+    cut: f64,
+}
+
+impl FixedDownloads {
+    /// The rate for the shaper, if the line is to carry `rate`.
+    fn update(&mut self, traffic: &Traffic, rate: Rate) -> Rate {
+        let Traffic { elapsed, arrivals, racers, realtime, .. } = *traffic;
+        self.correction.update(traffic.dropped_bits(), elapsed, rate);
+        self.rush.update(8.0 * arrivals.without_policed().bytes() as f64, elapsed, rate, racers);
+        self.cut = self.rush.cut(self.correction.share, realtime.0 / rate.0);
+        Rate((rate.0 * (1.0 - self.cut)).max(Rate::MIN.0))
+    }
+}
+
 #[derive(Default)]
 pub struct RateControl {
     /// Present while the rate is `auto`.
     search: Option<Search>,
     /// Present while it is fixed, and ours to keep.
     check: Option<Check>,
-    correction: DownloadCorrection,
-    rush: Rush,
-    /// The share of a fixed rate that those two take from the shaper just now.
-    cut: f64,
+    downloads: FixedDownloads,
 }
 
 impl RateControl {
@@ -88,12 +105,12 @@ impl RateControl {
     /// The longest that the next tick may be put off, if it may have to brake or to follow the line.
     pub fn haste(&self, period: Seconds) -> Option<Seconds> {
         let following = self.follower().is_some_and(Follower::is_loaded).then_some(search::STEP);
-        self.rush.may_come.then_some(period).or(following)
+        self.downloads.rush.may_come.then_some(period).or(following)
     }
 
     /// See `Isolation::racing_bytes`.
     pub fn racing_bytes(&self) -> u64 {
-        self.rush.racing_bytes()
+        self.downloads.rush.racing_bytes()
     }
 
     pub fn follower(&self) -> Option<&Follower> {
@@ -160,16 +177,12 @@ impl RateControl {
         }
         let Some(search) = &mut self.search else {
             let Some(rate) = fixed.filter(|_| interface.has_ifb() && is_download) else {
-                (self.correction, self.rush, self.cut) = Default::default();
+                self.downloads = FixedDownloads::default();
                 return interface.shape_to(None, tuning);
             };
-            let Traffic { elapsed, arrivals, racers, realtime, .. } = traffic;
-            self.correction.update(traffic.dropped_bits(), elapsed, rate);
-            self.rush.update(8.0 * arrivals.without_policed().bytes() as f64, elapsed, rate, racers);
-            self.cut = self.rush.cut(self.correction.share, realtime.0 / rate.0);
-            return interface.shape_to(Some(Rate((rate.0 * (1.0 - self.cut)).max(Rate::MIN.0))), tuning);
+            return interface.shape_to(Some(self.downloads.update(&traffic, rate)), tuning);
         };
-        (self.correction, self.rush, self.cut) = Default::default();
+        self.downloads = FixedDownloads::default();
         search.watch(program, &interface.link, &tuning.probe)?;
         search.update(&program.shared().echoes, &interface.link, traffic.load());
         interface.throttle(Some((search.rate(), search.nominal())))?;
@@ -178,7 +191,7 @@ impl RateControl {
 
     /// While nothing is signalled, a cut or a rate that was found would only fill our own queue.
     pub fn let_go(&mut self, assignment: &Assignment, interface: &mut Interface) -> Result<()> {
-        (self.correction, self.rush, self.cut) = Default::default();
+        self.downloads = FixedDownloads::default();
         interface.throttle(None)?;
         interface.shape_to(unsteered_rate(&assignment.tuning), &assignment.tuning)
     }
@@ -186,7 +199,7 @@ impl RateControl {
     /// The rate that the hosts share, where that is not simply the shaper's.
     pub fn nominal(&self, interface: &Interface) -> Option<Rate> {
         let shaped = interface.bottleneck.shaping.rate;
-        let corrected = || interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.cut)).round()));
+        let corrected = || interface.has_ifb().then(|| Rate((shaped.0 / (1.0 - self.downloads.cut)).round()));
         self.search.as_ref().map(Search::nominal).or_else(corrected)
     }
 
