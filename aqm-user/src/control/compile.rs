@@ -58,7 +58,9 @@ pub fn curve(shape: &Shape, scale: Scale) -> Curve {
                 let at = |tick: Ticks| fixed(line.at(scale.packets(tick)));
                 let mut segment = Segment::new(start, Ticks(cut.0 - 1), at(start), at(Ticks(cut.0 - 1)));
                 segment.end = cut;
-                unused.next().into_iter().for_each(|place| *place = segment);
+                if let Some(place) = unused.next() {
+                    *place = segment;
+                }
                 start = cut;
             }
         }
