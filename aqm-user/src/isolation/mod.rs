@@ -153,7 +153,7 @@ impl Course {
     pub const STEADY: Self = Self { present: 1.0, good: 1.0, stall: Seconds(0.0) };
 }
 
-/// Flows in slow start. There a flow's window is about all that it has sent.
+/// Flows in slow start. There a flow's window grows with what it has sent.
 #[derive(Clone, Copy, Default)]
 pub struct Racers {
     pub count: u64,
