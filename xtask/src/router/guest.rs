@@ -30,13 +30,17 @@ pub fn run(shell: &Shell, target: Target, command: &[String]) -> Result<()> {
     cmd!(shell, "cp -r {sources}/. {busybox} {tree}").quiet().run()?;
     shell.copy_file(archive, tree.join("aqm.tar.gz"))?;
     let words: Vec<String> = command.iter().map(vm::quoted).collect();
-    let script = match command[0].as_str() {
+    let mut script = match command[0].as_str() {
         "test" => "sh /service-test && chroot /instrument /router".into(),
         "bench" => format!("chroot /instrument /bench {}", words[1..].join(" ")),
         _ => words.join(" "),
     };
     if script.contains("/instrument") {
-        add_instrument(shell, target, &tree)?;
+        // Only once the guest runs, since the path may lie under one of its mounts, as /tmp does.
+        let program = vm::quoted(add_instrument(shell, target, &tree)?);
+        script = format!(
+            "shim=/instrument{program}; mkdir -p \"${{shim%/*}}\" && cp /outwards \"$shim\" && {script}"
+        );
     }
     shell.write_file(tree.join("job"), script)?;
     let _inside = shell.push_dir(&tree);
@@ -67,21 +71,22 @@ pub fn run(shell: &Shell, target: Target, command: &[String]) -> Result<()> {
     Ok(())
 }
 
-fn add_instrument(shell: &Shell, target: Target, tree: &Path) -> Result<()> {
+/// Returns the path at which its programs look for aqm-user.
+fn add_instrument(shell: &Shell, target: Target, tree: &Path) -> Result<String> {
     let (tools, home) =
         (foreign::unpacked(shell, target, &["iproute2", "nftables"])?, tree.join("instrument"));
     cmd!(shell, "cp -a {tools} {home}").quiet().run()?;
     shell.remove_path(home.join("usr/share"))?;
     let words = "--features lab --test router --bench bench --profile instrument -Zpanic-abort-tests --message-format=json-render-diagnostics";
+    let mut program: Option<String> = None;
     for line in cross::cargo(shell, target, "build")?.args(words.split(' ')).read()?.lines() {
         let message: serde_json::Value = serde_json::from_str(line)?;
         match (message["target"]["name"].as_str(), message["executable"].as_str()) {
-            (Some("aqm-user"), Some(path)) => {
-                cmd!(shell, "install -D {tree}/outwards {home}{path}").quiet().run()?
-            }
+            (Some("aqm-user"), Some(path)) => program = Some(path.into()),
             (Some(name), Some(path)) => shell.copy_file(path, home.join(name))?,
             _ => {}
         }
     }
-    Ok(shell.copy_file(tree.join("busybox"), home)?)
+    shell.copy_file(tree.join("busybox"), home)?;
+    program.context("cargo has not built aqm-user")
 }
