@@ -9,7 +9,10 @@ use crate::{
         rig::{FAR, Rig, Running, nft},
     },
 };
-use aqm_user::{estimate::quantile, lab::namespace::Namespace};
+use aqm_user::{
+    estimate::quantile,
+    lab::{namespace::Namespace, network::Mib},
+};
 use std::{
     fs::File,
     io::{Read, Seek},
@@ -46,9 +49,11 @@ const ROWS: [Row; 7] = [
     Row { name: "single", megabits: 100, segments: 1, has_auto: true, ..USUAL },
     Row { name: "small", megabits: 30, segments: 1, segment_bytes: 400, ..USUAL },
 ];
-/// In seconds. The path has no delay, so TCP soon settles.
-const WARM_UP: f64 = 0.4;
-const WINDOW: f64 = 0.5;
+/// Without it, TCP's windows would be a few packets, and their size would depend on the shaper.
+const PATH: &str = "qdisc add dev eth0 root netem delay 10ms limit 100000";
+/// In seconds.
+const WARM_UP: f64 = 1.5;
+const WINDOW: f64 = 1.5;
 const LONGEST_CYCLE: f64 = 30.0;
 
 struct Line {
@@ -63,6 +68,8 @@ struct Figures {
     /// Instructions for a byte.
     router: f64,
     hosts: f64,
+    /// The bytes delivered for each packet that was forwarded, ACKs included.
+    packet_bytes: f64,
     goodput: f64,
     call_p99_ms: f64,
     /// The CPU was full, so the router's work has run within the hosts' time.
@@ -81,6 +88,10 @@ impl Line {
         lan.batch("ip", &format!("link set lo up\n{offloads}\n{addresses}route add default via 192.168.1.1"))
             .unwrap();
         rig.far.batch("ip", &offloads).unwrap();
+        rig.far.batch("tc", PATH).unwrap();
+        for host in [&lan, &rig.far] {
+            host.configure(&[("ipv4/tcp_min_tso_segs", &row.segments.to_string())]).unwrap();
+        }
         nft(
             &rig.near,
             "table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }",
@@ -130,6 +141,8 @@ impl Line {
         if has_checks {
             self.run_cycle(&mut traffic);
         }
+        let forwarded = || Mib::read(&self.rig.near).unwrap().sum(&["Ip:ForwDatagrams"]) as f64;
+        let packets = forwarded();
         let (start, idle, hosts) = (Instant::now(), idle_nanos(), clock.nanos());
         traffic.take();
         if has_checks && !is_brief {
@@ -142,6 +155,7 @@ impl Line {
         Figures {
             router: (elapsed.as_nanos() as f64 - idle - hosts) / bytes,
             hosts: hosts / bytes,
+            packet_bytes: bytes / (forwarded() - packets),
             is_blurred: idle < 0.1 * elapsed.as_nanos() as f64,
             goodput: 8.0 * bytes / elapsed.as_secs_f64() / (2e6 * f64::from(row.megabits)),
             call_p99_ms: 1e3 * quantile(delays, 0.99).unwrap_or(f64::NAN),
@@ -160,36 +174,38 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
     let plain = peer(&|device| {
         format!("qdisc add dev {device} root tbf rate {rate} burst {} latency 15ms {of_frame}", 2 * burst)
     });
-    let sqm = peer(&|device| {
+    let cake = |splits: &str, device: &str| {
+        let way = if device == "eth0" { "dual-srchost" } else { "dual-dsthost ingress besteffort" };
+        format!(
+            "qdisc add dev {device} root cake bandwidth {rate} nat {way} {splits} {}",
+            framing("overhead", 0)
+        )
+    };
+    let sqm = |device: &str| {
         format!(
             "qdisc add dev {device} root handle 1: htb default 10\n\
              class add dev {device} parent 1: classid 1:1 htb rate {rate} burst {burst} cburst {burst} quantum {burst} {of_frame}\n\
              class add dev {device} parent 1:1 classid 1:10 htb rate {rate} burst {burst} cburst {burst} quantum {burst} {of_frame}\n\
              qdisc add dev {device} parent 1:10 fq_codel"
         )
-    });
-    let [cake, whole] = ["split-gso", "no-split-gso"].map(|splits| {
-        peer(&|device| {
-            let way = if device == "eth0" { "dual-srchost" } else { "dual-dsthost ingress besteffort" };
-            format!(
-                "qdisc add dev {device} root cake bandwidth {rate} nat {way} {splits} {}",
-                framing("overhead", 0)
-            )
-        })
-    });
-    let cheaper = if cake.router < whole.router && !cake.is_blurred { cake } else { whole };
-    let report = |name: &str, Figures { router, hosts, goodput, call_p99_ms, is_blurred }: Figures| {
-        let ratio = (router - plain.router) / (cheaper.router - plain.router);
-        let (goodput, flag) = (100.0 * goodput, if is_blurred { "  the CPU was full" } else { "" });
-        println!(
-            "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {hosts:>7.3} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
-            row.name
-        );
     };
+    let whole = peer(&|device| cake("no-split-gso", device));
+    let [sqm, split] = [&sqm as &dyn Fn(&str) -> String, &|device| cake("split-gso", device)]
+        .map(|qdiscs| (!is_brief).then(|| peer(qdiscs)));
+    let cheaper = split.filter(|split| split.router < whole.router && !split.is_blurred).unwrap_or(whole);
+    let report =
+        |name: &str, Figures { router, hosts, packet_bytes, goodput, call_p99_ms, is_blurred }: Figures| {
+            let ratio = (router - plain.router) / (cheaper.router - plain.router);
+            let (goodput, flag) = (100.0 * goodput, if is_blurred { "  the CPU was full" } else { "" });
+            println!(
+                "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {hosts:>7.3} {packet_bytes:>7.0} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
+                row.name
+            );
+        };
     for (name, figures) in
-        [("tbf", plain), ("htb, fq_codel", sqm), ("cake", cake), ("cake no-split-gso", whole)]
+        [("tbf", Some(plain)), ("htb, fq_codel", sqm), ("cake", split), ("cake no-split-gso", Some(whole))]
     {
-        report(name, figures);
+        figures.inspect(|figures| report(name, *figures));
     }
     for (name, rate) in [("aqm", rate.clone()), ("aqm, auto", format!("auto:1mbit..{rate}"))]
         .iter()
@@ -203,7 +219,8 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
     }
 }
 
-/// `words` may name rows. With `brief`, aqm is measured between two checks of the rate, and not over a whole cycle.
+/// `words` may name rows. `brief` leaves two peers out, and measures aqm between two checks of the rate and not over
+/// a whole cycle.
 pub fn run(words: &[&str]) {
     require_guest();
     let mut clock = HostClock::new();
@@ -211,7 +228,7 @@ pub fn run(words: &[&str]) {
     println!(
         "Instructions for a byte. `added` is what is added to the tbf, against what the cheaper CAKE adds."
     );
-    println!("row      shaper              router  added   hosts  goodput  p99 ms");
+    println!("row      shaper              router  added   hosts  packet  goodput  p99 ms");
     for row in ROWS.into_iter().filter(|row| wants_all || words.contains(&row.name)) {
         run_row(row, &mut clock, words.contains(&"brief"));
     }
