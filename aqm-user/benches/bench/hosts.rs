@@ -20,7 +20,7 @@ use std::{
     fs::File,
     io::IoSliceMut,
     mem::MaybeUninit,
-    net::{SocketAddr, TcpListener, UdpSocket},
+    net::{SocketAddr, UdpSocket},
     num::NonZeroUsize,
     os::fd::AsRawFd,
     time::{Duration, Instant, UNIX_EPOCH},
@@ -65,14 +65,14 @@ impl HostClock {
         }
     }
 
-    /// With those of the calling thread, which is the hosts' program.
-    pub fn nanos(&self) -> f64 {
+    /// Those of the hosts' kernels, and those of the calling thread, which is their program.
+    pub fn nanos(&self) -> [f64; 2] {
         let sum = |index: usize| self.0[index].1.get(&0, 0).unwrap();
         // A packet may come between two readings.
         let reading = || Some((sum(0), sum(1))).filter(|(before, _)| *before == sum(0));
         let (before, after) = std::iter::repeat_with(reading).flatten().next().unwrap();
         let thread = Duration::from(ClockId::CLOCK_THREAD_CPUTIME_ID.now().unwrap());
-        (after.wrapping_sub(before) as i64 / 16) as f64 + thread.as_nanos() as f64
+        [(after.wrapping_sub(before) as i64 / 16) as f64, thread.as_nanos() as f64]
     }
 }
 
@@ -98,22 +98,31 @@ impl Traffic {
         megabits: u32,
         segment_bytes: u32,
     ) -> Self {
-        let (listener, flows) = (far.within(|| Ok(TcpListener::bind((server, 80))?)).unwrap(), hosts.max(4));
-        // The kernel doubles this, to 60 ms of a flow's share.
-        let buffer_bytes = (3750 * megabits as usize / usize::from(flows)).max(100_000);
+        let flows = hosts.max(4);
+        // The kernel doubles this, to 120 ms of a flow's share. Senders hold more, so that only ACKs set them off:
+        // the router's work on a packet that this thread sends would pass for the thread's.
+        let buffer_bytes = (7500 * megabits as usize / usize::from(flows)).max(64_000);
+        // The largest window is settled by the handshake.
+        let socket_in = |host: &Namespace| {
+            let socket = host.within(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?)).unwrap();
+            setsockopt(&socket, sockopt::SndBufForce, &(2 * buffer_bytes)).unwrap();
+            setsockopt(&socket, sockopt::RcvBufForce, &buffer_bytes).unwrap();
+            socket.set_tcp_congestion(b"cubic").unwrap();
+            socket
+        };
+        let listener = socket_in(far);
+        listener.bind(&SocketAddr::new(server.parse().unwrap(), 80).into()).unwrap();
+        listener.listen(1).unwrap();
         let connect = |number: u8| {
-            let client = lan.within(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?)).unwrap();
+            let client = socket_in(lan);
             client.bind(&SocketAddr::from(([192, 168, 1, 11 + number / 2 % hosts], 0)).into()).unwrap();
             client.set_tcp_mss(segment_bytes).unwrap();
-            client.connect(&listener.local_addr().unwrap().into()).unwrap();
-            let mut ends = [client, listener.accept().unwrap().0.into()];
+            client.connect(&listener.local_addr().unwrap()).unwrap();
+            let mut ends = [client, listener.accept().unwrap().0];
             ends.rotate_left(usize::from(number % 2));
             for end in &ends {
                 end.set_nonblocking(true).unwrap();
-                end.set_tcp_congestion(b"cubic").unwrap();
                 end.set_linger(Some(Duration::ZERO)).unwrap();
-                setsockopt(end, sockopt::SndBufForce, &buffer_bytes).unwrap();
-                setsockopt(end, sockopt::RcvBufForce, &(2 * buffer_bytes)).unwrap();
             }
             ends
         };

@@ -13,11 +13,7 @@ use aqm_user::{
     estimate::quantile,
     lab::{namespace::Namespace, network::Mib},
 };
-use std::{
-    fs::File,
-    io::{Read, Seek},
-    time::Instant,
-};
+use std::time::Instant;
 
 #[derive(Clone, Copy)]
 struct Row {
@@ -51,29 +47,27 @@ const ROWS: [Row; 7] = [
 ];
 /// Without it, TCP's windows would be a few packets, and their size would depend on the shaper.
 const PATH: &str = "qdisc add dev eth0 root netem delay 10ms limit 100000";
-/// In seconds.
-const WARM_UP: f64 = 1.5;
-const WINDOW: f64 = 1.5;
-const LONGEST_CYCLE: f64 = 30.0;
+/// In seconds. The window lies between two checks of a fixed rate, and the cycle holds one of them.
+const WARM_UP: f64 = 3.0;
+const WINDOW: f64 = 2.0;
+const CYCLE: f64 = 14.5;
 
 struct Line {
     rig: Rig,
     lan: Namespace,
-    /// Lists the router's packet sockets.
-    taps: File,
 }
 
 #[derive(Clone, Copy)]
 struct Figures {
-    /// Instructions for a byte.
-    router: f64,
+    /// Instructions for a byte: all but the hosts' TCP, that, and the hosts' program with all that interrupts it.
+    rest: f64,
     hosts: f64,
+    program: f64,
     /// The bytes delivered for each packet that was forwarded, ACKs included.
     packet_bytes: f64,
     goodput: f64,
     call_p99_ms: f64,
-    /// The CPU was full, so the router's work has run within the hosts' time.
-    is_blurred: bool,
+    is_cpu_full: bool,
 }
 
 impl Line {
@@ -96,8 +90,7 @@ impl Line {
             &rig.near,
             "table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }",
         );
-        let taps = rig.near.within(|| Ok(File::open("/proc/thread-self/net/packet")?)).unwrap();
-        Self { rig, lan, taps }
+        Self { rig, lan }
     }
 
     /// `qdiscs` are the lines for `tc qdisc add dev DEVICE`, or for `tc class add`.
@@ -113,50 +106,25 @@ impl Line {
         line
     }
 
-    fn is_tapped(&self) -> bool {
-        let (mut file, mut text) = (&self.taps, String::new());
-        file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
-        text.lines().count() > 1
-    }
-
-    /// Until a check of the rate has just ended.
-    fn run_cycle(&self, traffic: &mut Traffic) {
-        let start = Instant::now();
-        for is_tapped in [false, true] {
-            while self.is_tapped() == is_tapped {
-                assert!(
-                    start.elapsed().as_secs_f64() < LONGEST_CYCLE,
-                    "the checks of the rate have no cycle"
-                );
-                traffic.run(0.1);
-            }
-        }
-    }
-
-    fn measure(&self, row: Row, clock: &mut HostClock, [has_checks, is_brief]: [bool; 2]) -> Figures {
+    fn measure(&self, row: Row, clock: &mut HostClock, seconds: f64) -> Figures {
         [&self.lan, &self.rig.far].into_iter().for_each(|host| clock.watch(host));
         let mut traffic =
             Traffic::start([&self.lan, &self.rig.far], FAR, row.hosts, row.megabits, row.segment_bytes);
         traffic.run(WARM_UP);
-        if has_checks {
-            self.run_cycle(&mut traffic);
-        }
         let forwarded = || Mib::read(&self.rig.near).unwrap().sum(&["Ip:ForwDatagrams"]) as f64;
         let packets = forwarded();
         let (start, idle, hosts) = (Instant::now(), idle_nanos(), clock.nanos());
         traffic.take();
-        if has_checks && !is_brief {
-            self.run_cycle(&mut traffic)
-        } else {
-            traffic.run(WINDOW)
-        }
-        let (hosts, idle, elapsed) = (clock.nanos() - hosts, idle_nanos() - idle, start.elapsed());
+        traffic.run(seconds);
+        let (later, idle, elapsed) = (clock.nanos(), idle_nanos() - idle, start.elapsed());
+        let [hosts, program] = [0, 1].map(|part| later[part] - hosts[part]);
         let (bytes, delays) = traffic.take();
         Figures {
-            router: (elapsed.as_nanos() as f64 - idle - hosts) / bytes,
+            rest: (elapsed.as_nanos() as f64 - idle - hosts) / bytes,
             hosts: hosts / bytes,
+            program: program / bytes,
             packet_bytes: bytes / (forwarded() - packets),
-            is_blurred: idle < 0.1 * elapsed.as_nanos() as f64,
+            is_cpu_full: idle < 0.1 * elapsed.as_nanos() as f64,
             goodput: 8.0 * bytes / elapsed.as_secs_f64() / (2e6 * f64::from(row.megabits)),
             call_p99_ms: 1e3 * quantile(delays, 0.99).unwrap_or(f64::NAN),
         }
@@ -169,10 +137,12 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
         row.overhead.map(|bytes| format!("{flag} {}", bytes - less)).unwrap_or_default()
     };
     let mut peer =
-        |qdiscs: &dyn Fn(&str) -> String| Line::with_qdiscs(row, qdiscs).measure(row, clock, [false; 2]);
+        |qdiscs: &dyn Fn(&str) -> String| Line::with_qdiscs(row, qdiscs).measure(row, clock, WINDOW);
     let of_frame = framing("overhead", 14);
     let plain = peer(&|device| {
-        format!("qdisc add dev {device} root tbf rate {rate} burst {} latency 15ms {of_frame}", 2 * burst)
+        // A tbf cuts up what is larger than its bucket.
+        let burst = 2 * burst.max(row.segments * 1514);
+        format!("qdisc add dev {device} root tbf rate {rate} burst {burst} latency 250ms {of_frame}")
     });
     let cake = |splits: &str, device: &str| {
         let way = if device == "eth0" { "dual-srchost" } else { "dual-dsthost ingress besteffort" };
@@ -192,11 +162,13 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
     let whole = peer(&|device| cake("no-split-gso", device));
     let [sqm, split] = [&sqm as &dyn Fn(&str) -> String, &|device| cake("split-gso", device)]
         .map(|qdiscs| (!is_brief).then(|| peer(qdiscs)));
-    let cheaper = split.filter(|split| split.router < whole.router && !split.is_blurred).unwrap_or(whole);
+    let cheaper = split.filter(|split| split.rest < whole.rest && !split.is_cpu_full).unwrap_or(whole);
     let report =
-        |name: &str, Figures { router, hosts, packet_bytes, goodput, call_p99_ms, is_blurred }: Figures| {
-            let ratio = (router - plain.router) / (cheaper.router - plain.router);
-            let (goodput, flag) = (100.0 * goodput, if is_blurred { "  the CPU was full" } else { "" });
+        |name: &str,
+         Figures { rest, hosts, packet_bytes, goodput, call_p99_ms, is_cpu_full, .. }: Figures| {
+            // The program does the same for a byte under any shaper. Its clock would also take off what interrupts it.
+            let (router, ratio) = (rest - plain.program, (rest - plain.rest) / (cheaper.rest - plain.rest));
+            let (goodput, flag) = (100.0 * goodput, if is_cpu_full { "  the CPU was full" } else { "" });
             println!(
                 "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {hosts:>7.3} {packet_bytes:>7.0} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
                 row.name
@@ -215,7 +187,7 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
         let _running: Running = line
             .rig
             .attach_line(&format!("eth0 --upload {rate} --download {rate} {}", framing("--overhead", 0)));
-        report(name, line.measure(row, clock, [*name == "aqm", is_brief]));
+        report(name, line.measure(row, clock, if *name == "aqm" && !is_brief { CYCLE } else { WINDOW }));
     }
 }
 
