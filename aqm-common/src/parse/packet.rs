@@ -179,30 +179,26 @@ impl Headers {
         self.fragment & IS_LATER_FRAGMENT != 0
     }
 
-    /// Only the first fragment has a transport header.
     #[inline(always)]
-    fn with_fragment(
-        self,
-        frame: &(impl Frame + ?Sized),
-        identification: u32,
-        is_later: bool,
-    ) -> Option<Self> {
-        let fragment = identification << 2 | IS_FRAGMENT;
-        if is_later {
-            return Some(Self { fragment: fragment | IS_LATER_FRAGMENT, ..self });
+    fn as_fragment(self, identification: u32, is_later: bool) -> Self {
+        Self {
+            fragment: identification << 2 | IS_FRAGMENT | (u32::from(is_later) * IS_LATER_FRAGMENT),
+            ..self
         }
-        Self { fragment, ..self }.with_transport::<false>(frame, self.payload_offset as usize)
     }
 
     /// The same as `parse`, for the packets for which it gives anything.
     #[inline(always)]
     pub(crate) fn parse_plain(frame: &(impl Frame + ?Sized), flags: Flags) -> Option<Self> {
         if flags.has(Flags::NO_LINK_HEADER) {
-            return Self::ipv4::<true>(frame, 0).or_else(|| Self::ipv6::<true>(frame, 0));
+            return match Self::ipv4::<true>(frame, 0) {
+                Some(headers) => headers.with_transport::<true>(frame),
+                None => Self::ipv6::<true>(frame, 0)?.with_transport::<true>(frame),
+            };
         }
         match u16::from_be(frame.read_directly(ETHERNET_LEN - 2)?) {
-            ETHER_IPV4 => Self::ipv4::<true>(frame, ETHERNET_LEN),
-            ETHER_IPV6 => Self::ipv6::<true>(frame, ETHERNET_LEN),
+            ETHER_IPV4 => Self::ipv4::<true>(frame, ETHERNET_LEN)?.with_transport::<true>(frame),
+            ETHER_IPV6 => Self::ipv6::<true>(frame, ETHERNET_LEN)?.with_transport::<true>(frame),
             _ => None,
         }
     }
@@ -225,7 +221,12 @@ impl Headers {
             ETHER_IPV6 => Self::ipv6::<false>(frame, offset as usize),
             _ => None,
         };
-        headers.unwrap_or_default()
+        match headers {
+            // Only the first fragment has a transport header.
+            Some(headers) if !headers.is_later_fragment() => headers.with_transport::<false>(frame),
+            other => other,
+        }
+        .unwrap_or_default()
     }
 
     #[inline(always)]
@@ -248,13 +249,9 @@ impl Headers {
         };
         if fragment & 0x3fff_u32.to_be() != 0 {
             let fragment = u32::from_be(fragment);
-            return if PLAIN {
-                None
-            } else {
-                headers.with_fragment(frame, fragment >> 16, fragment & 0x1fff != 0)
-            };
+            return (!PLAIN).then(|| headers.as_fragment(fragment >> 16, fragment & 0x1fff != 0));
         }
-        headers.with_transport::<PLAIN>(frame, offset + length)
+        Some(headers)
     }
 
     #[inline(always)]
@@ -294,17 +291,14 @@ impl Headers {
         if !PLAIN && next == FRAGMENT {
             let [first, identification] = frame.read::<[u32; 2]>(transport)?.map(u32::from_be);
             let headers = Self { protocol: first >> 24, payload_offset: transport as u32 + 8, ..headers };
-            return headers.with_fragment(frame, identification, first & 0xfff8 != 0);
+            return Some(headers.as_fragment(identification, first & 0xfff8 != 0));
         }
-        headers.with_transport::<PLAIN>(frame, transport)
+        Some(headers)
     }
 
     #[inline(always)]
-    fn with_transport<const PLAIN: bool>(
-        mut self,
-        frame: &(impl Frame + ?Sized),
-        offset: usize,
-    ) -> Option<Self> {
+    fn with_transport<const PLAIN: bool>(mut self, frame: &(impl Frame + ?Sized)) -> Option<Self> {
+        let offset = self.payload_offset as usize;
         if self.protocol == u32::from(TCP) {
             let [ports, sequence, _, control] = read::<PLAIN, [u32; 4]>(frame, offset)?;
             let control = u32::from_be(control);
