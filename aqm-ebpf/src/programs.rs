@@ -56,13 +56,7 @@ pub fn aqm_tap(context: SkBuffContext) -> i64 {
         let frame = SocketBuffer(context.skb.skb);
         let is_exempt = |version: u32, [first, second]: [u64; 2]| aqm_is_exempt(version, first, second) != 0;
         let zero = shared.zero.get() as u32;
-        shared.echoes.observe_unless(
-            &TappedBuffer(&frame, zero),
-            frame.is_leaving(),
-            clock(),
-            zero,
-            is_exempt,
-        );
+        shared.echoes.observe_unless(&TappedBuffer(&frame, zero), frame.is_leaving(), clock, zero, is_exempt);
     }
     0
 }

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     fixed::Ticks,
     packet::{Frame, Headers, ICMP, ICMPV6, TCP, TCP_SYN},
+    parse::tcp_options::Marks,
     plan::Flags,
     queue::QueueModel,
     word::Word,
@@ -31,11 +32,6 @@ const PING: u64 = 2;
 const FEW_HOPS: u64 = 1;
 /// The provider's router, and one more in the home. Senders start from a hop limit of 64, 128 or 255.
 const HOPS_IN_A_HOME: u8 = 2;
-
-const OPTION_PAD: u8 = 1;
-const OPTION_TIMESTAMPS: u8 = 8;
-const OPTION_SACK: u8 = 5;
-const MAX_OPTIONS: usize = 6;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -83,81 +79,80 @@ pub struct Echoes {
     pub sent: Word,
     /// Not zero while the two below are wanted.
     pub is_weighing: Word,
-    /// The bytes so far in the direction that `gaps` follows, as frames on the wire, and those of large packets.
+    /// The bytes so far in the directions whose gaps are followed, as frames on the wire, and those of large packets.
     pub weighed: Word,
     pub weighed_large: Word,
     budget: QueueModel,
-    stamps: [Stamp; STAMPS],
-    ring: [[Word; 4]; RING as usize],
-    pub gaps: Gaps,
     pub exempt: Exempt,
+    /// Of the packets that arrive, and of those that leave.
+    gaps: [Gaps; 2],
+    ring: [[Word; 4]; RING as usize],
+    stamps: [Stamp; STAMPS],
 }
 
 impl Echoes {
+    #[inline(always)]
+    pub fn gaps(&self, is_leaving: bool) -> &Gaps {
+        &self.gaps[usize::from(is_leaving)]
+    }
+
+    /// The bytes that the line has lost in one direction since its gaps were started.
+    pub fn lost(&self, is_leaving: bool) -> i64 {
+        self.gaps(is_leaving).lost(is_leaving)
+    }
+
     /// `zero` is for `Headers::blurred`.
     #[inline(always)]
     pub fn observe(&self, frame: &(impl Frame + ?Sized), is_leaving: bool, now: Ticks, zero: u32) {
-        self.observe_unless(frame, is_leaving, now, zero, |version, address| {
-            self.exempt.contains(version, address)
-        });
+        let is_exempt = |version: u32, address: [u64; 2]| self.exempt.contains(version, address);
+        self.observe_unless(frame, is_leaving, || now, zero, is_exempt);
     }
 
     /// The kernel makes `is_exempt` a function of its own. Linux 6.1 would walk its loop for each way through the parser.
+    /// The `clock` is read only for the few packets that need it.
     #[inline(always)]
     pub fn observe_unless(
         &self,
         frame: &(impl Frame + ?Sized),
         is_leaving: bool,
-        now: Ticks,
+        clock: impl Fn() -> Ticks,
         zero: u32,
         is_exempt: impl FnOnce(u32, [u64; 2]) -> bool,
     ) {
-        let count_sent = |is_leaving: bool| is_leaving.then(|| self.sent.add(frame.bytes().into()));
-        let is_over_budget = is_leaving && self.budget.backlog(now).0 >= STAMP_BURST * STAMP_COST.0;
-        if is_over_budget && !self.gaps.follows(is_leaving) && self.exempt.is_empty() {
-            count_sent(is_leaving);
-            return;
-        }
-        // Blurred as the headers are, or the verifier would walk the parser for each of their values.
-        let (leaving, over_budget) = (u32::from(is_leaving) ^ zero, u32::from(is_over_budget) ^ zero);
-        let flags = Flags::zeroed().with(Flags::NO_LINK_HEADER, self.lacks_link_header.get() != 0);
-        let mut headers = Headers::parse(frame, flags).blurred(zero).within_tunnel(frame).blurred(zero);
-        let [is_leaving, is_over_budget] =
-            core::hint::black_box([leaving, over_budget]).map(|flag| flag != 0);
+        // Blurred as the headers are, or the verifier would walk the parser for each of its values.
+        let leaving = u32::from(is_leaving) ^ zero;
+        let (headers, ip_bytes) = self.parse(frame, zero);
+        let is_leaving = core::hint::black_box(leaving) != 0;
         if !self.exempt.is_empty()
             && far_end(frame, &headers, is_leaving).is_some_and(|address| is_exempt(headers.version, address))
         {
             return;
         }
-        count_sent(is_leaving);
-        let is_tcp = headers.protocol == u32::from(TCP);
-        let is_syn = headers.tcp_flags & u32::from(TCP_SYN) != 0;
         let payload = frame.bytes().saturating_sub(headers.payload_offset);
-        if is_tcp && (payload > 0 || is_syn) && self.gaps.follows(is_leaving) {
-            let sequence = u32::from_be(headers.tcp_sequence);
-            self.gaps.note(headers.flow(), sequence, payload + u32::from(is_syn), is_syn);
-        }
-        if self.is_weighing.get() != 0 && self.gaps.follows(is_leaving) {
-            let more_segments = payload.saturating_sub(1).checked_div(frame.segment_payload()).unwrap_or(0);
-            let bytes = u64::from(frame.bytes() + more_segments * headers.payload_offset);
-            self.weighed.add(bytes);
-            self.weighed_large.add(if frame.bytes() >= PROMPT_BYTES { bytes } else { 0 });
-        }
-        if is_over_budget {
-            return;
-        }
-        // Behind IP options or extension headers this is wrong, and what is read there matches no stamp.
-        let ip_bytes = zero ^ if headers.read_version_and_dscp(frame).0 == 4 { 20 } else { 40 };
-        let tcp_offset = headers.flow_offset + ip_bytes;
-        let tokens = tokens(frame, &headers, tcp_offset, is_leaving);
+        self.count(frame, &headers, payload, is_leaving);
+        let mut now = Ticks(0);
         if is_leaving {
-            let is_prompt = frame.bytes() >= PROMPT_BYTES || is_syn;
+            now = clock();
+            if self.budget.backlog(now).0 >= STAMP_BURST * STAMP_COST.0 {
+                return;
+            }
+        }
+        let is_tcp = headers.protocol == u32::from(TCP);
+        // Behind IP options or extension headers this is wrong, and what is read there matches no stamp.
+        let marks = match is_tcp {
+            true => Marks::read(frame, headers.flow_offset + ip_bytes, headers.payload_offset),
+            false => of_ping(frame, &headers, is_leaving),
+        };
+        let Some(Marks { timestamps, reached }) = marks else { return };
+        if is_leaving {
+            let syn = u32::from(is_syn(&headers));
+            let is_prompt = frame.bytes() >= PROMPT_BYTES || syn != 0;
             let left = now.0 | if is_tcp { is_prompt.into() } else { PROMPT | PING };
-            let end = u32::from_be(headers.tcp_sequence).wrapping_add(payload + u32::from(is_syn));
-            let flow = headers.flow();
+            let (end, flow) =
+                (u32::from_be(headers.tcp_sequence).wrapping_add(payload + syn), headers.flow());
             // The sequence numbers of a flow must not pass for its timestamps.
             if (is_tcp && is_prompt && self.stamp(!flow, end, left))
-                | tokens.is_some_and(|[own, _]| self.stamp(flow, own, left))
+                | timestamps.is_some_and(|[own, _]| self.stamp(flow, own, left))
             {
                 self.budget.admit(now, STAMP_COST);
                 self.awaited.add(is_prompt.into());
@@ -165,23 +160,55 @@ impl Echoes {
             return;
         }
         // As the packets that leave have them.
-        (headers.addresses, headers.ports) = (headers.addresses.swap_bytes(), headers.ports.rotate_left(16));
-        let flow = headers.flow();
-        let by_token = tokens.map_or(0, |[_, echoed]| self.redeem(flow, echoed));
-        // After a loss, it is the end of the first SACK block that names the packet that has just got there.
-        let place = option(frame, &headers, tcp_offset, OPTION_SACK).map_or(tcp_offset + 8, |sack| sack + 6);
-        let number = frame.read(place as usize).filter(|_| is_tcp);
+        let (peer, ports) = (headers.addresses.swap_bytes(), headers.ports.rotate_left(16));
+        let flow = Headers { addresses: peer, ports, ..headers }.flow();
+        let by_timestamp = timestamps.map_or(0, |[_, echoed]| self.redeem(flow, echoed));
         // An ACK has the timestamp of the first packet that it covers, and the number of the last, which waited less.
-        let left = number.map_or(0, |number| self.redeem(!flow, u32::from_be(number))).max(by_token);
+        let left = if is_tcp { self.redeem(!flow, reached) } else { 0 }.max(by_timestamp);
         if left != 0 {
-            let (peer, peer_clock) = (headers.addresses, tokens.map_or(0, |[own, _]| own));
-            let is_prompt = (left & (PROMPT | PING)) as u32;
+            let (peer_clock, is_prompt) =
+                (timestamps.map_or(0, |[own, _]| own), (left & (PROMPT | PING)) as u32);
             let arrived =
-                Ticks(now.0 & !FEW_HOPS | u64::from(hops(frame, &headers, ip_bytes) <= HOPS_IN_A_HOME));
+                Ticks(clock().0 & !FEW_HOPS | u64::from(hops(frame, &headers, ip_bytes) <= HOPS_IN_A_HOME));
             let words: [u64; 4] =
                 bytemuck::cast(Echo { left: Ticks(left), arrived, peer, flow, peer_clock, is_prompt });
             let place = &self.ring[(self.count.add(1) % RING) as usize];
             place.iter().zip(words).for_each(|(word, value)| word.set(value));
+        }
+    }
+
+    /// With the length of the flow's IP header, if that has no options.
+    #[inline(always)]
+    fn parse(&self, frame: &(impl Frame + ?Sized), zero: u32) -> (Headers, u32) {
+        let flags = Flags::zeroed().with(Flags::NO_LINK_HEADER, self.lacks_link_header.get() != 0);
+        let (headers, version) = match Headers::parse_plain(frame, flags) {
+            Some(headers) => (headers, headers.version),
+            None => {
+                let headers = Headers::parse(frame, flags).blurred(zero).within_tunnel(frame);
+                (headers, headers.read_version_and_dscp(frame).0)
+            }
+        };
+        (headers.blurred(zero), zero ^ if version == 4 { 20 } else { 40 })
+    }
+
+    #[inline(always)]
+    fn count(&self, frame: &(impl Frame + ?Sized), headers: &Headers, payload: u32, is_leaving: bool) {
+        if is_leaving {
+            self.sent.add(frame.bytes().into());
+        }
+        let gaps = self.gaps(is_leaving);
+        if !gaps.are_followed() {
+            return;
+        }
+        if headers.protocol == u32::from(TCP) && (payload > 0 || is_syn(headers)) {
+            let bytes = payload + u32::from(is_syn(headers));
+            gaps.note(headers.flow(), u32::from_be(headers.tcp_sequence), bytes, is_syn(headers));
+        }
+        if self.is_weighing.get() != 0 {
+            let more_segments = payload.saturating_sub(1).checked_div(frame.segment_payload()).unwrap_or(0);
+            let bytes = u64::from(frame.bytes() + more_segments * headers.payload_offset);
+            self.weighed.add(bytes);
+            self.weighed_large.add(if frame.bytes() >= PROMPT_BYTES { bytes } else { 0 });
         }
     }
 
@@ -228,39 +255,20 @@ fn hops(frame: &(impl Frame + ?Sized), headers: &Headers, ip_bytes: u32) -> u8 {
     if limit > 128 { 255 - limit } else { limit.wrapping_neg() % 64 }
 }
 
-/// The value that the packet's sender wants to see again, and the one that it gives back.
 #[inline(always)]
-fn tokens(
-    frame: &(impl Frame + ?Sized),
-    headers: &Headers,
-    tcp_offset: u32,
-    is_leaving: bool,
-) -> Option<[u32; 2]> {
-    let protocol = headers.protocol as u8;
-    if protocol == ICMP || protocol == ICMPV6 {
-        let [kind, sequence]: [u32; 2] = frame.read(headers.payload_offset as usize)?;
-        let (request, reply) = if protocol == ICMP { (8, 0) } else { (128, 129) };
-        let (wanted, tokens) = if is_leaving { (request, [sequence, 0]) } else { (reply, [0, sequence]) };
-        return (u32::from_be(kind) >> 24 == wanted).then_some(tokens.map(u32::from_be));
-    }
-    if headers.protocol != u32::from(TCP) {
-        return None;
-    }
-    let clocks: [u32; 2] = frame.read(option(frame, headers, tcp_offset, OPTION_TIMESTAMPS)? as usize + 2)?;
-    Some(clocks.map(u32::from_be))
+fn is_syn(headers: &Headers) -> bool {
+    headers.tcp_flags & u32::from(TCP_SYN) != 0
 }
 
-/// Where a TCP option of this kind starts.
+/// A ping's number serves as a timestamp: one that leaves has it as its own, and the answer gives it back.
 #[inline(always)]
-fn option(frame: &(impl Frame + ?Sized), headers: &Headers, tcp_offset: u32, wanted: u8) -> Option<u32> {
-    let mut offset = tcp_offset + 20;
-    for _ in 0..MAX_OPTIONS {
-        let [kind, length]: [u8; 2] =
-            frame.read(offset as usize).filter(|_| offset < headers.payload_offset)?;
-        if kind == wanted {
-            return Some(offset);
-        }
-        offset += if kind == OPTION_PAD { 1 } else { u32::from(length) };
-    }
-    None
+fn of_ping(frame: &(impl Frame + ?Sized), headers: &Headers, is_leaving: bool) -> Option<Marks> {
+    let (request, reply) = match headers.protocol as u8 {
+        ICMP => (8, 0),
+        ICMPV6 => (128, 129),
+        _ => return None,
+    };
+    let [kind, number] = frame.read::<[u32; 2]>(headers.payload_offset as usize)?.map(u32::from_be);
+    let (wanted, timestamps) = if is_leaving { (request, [number, 0]) } else { (reply, [0, number]) };
+    (kind >> 24 == wanted).then_some(Marks { timestamps: Some(timestamps), reached: 0 })
 }

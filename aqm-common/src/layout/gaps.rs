@@ -11,8 +11,8 @@ const FLOWS: usize = 512;
 #[repr(C)]
 #[derive(Zeroable)]
 pub struct Gaps {
-    /// Not zero if it follows the packets that leave, and not those that arrive.
-    is_of_uploads: Word,
+    /// Not zero once anybody has asked for them.
+    are_followed: Word,
     /// The bytes so far that a flow has skipped, and that it has gone back for.
     skipped: Word,
     repeated: Word,
@@ -22,20 +22,19 @@ pub struct Gaps {
 
 impl Gaps {
     /// Forgets all flows. What they sent while nobody looked would pass for a gap.
-    pub fn start(&self, is_of_uploads: bool) {
-        self.is_of_uploads.set(is_of_uploads.into());
+    pub fn start(&self) {
+        self.are_followed.set(1);
         self.ends.iter().chain([&self.skipped, &self.repeated]).for_each(|word| word.set(0));
     }
 
-    /// The bytes that the line has lost since the start.
-    pub fn lost(&self) -> i64 {
+    pub(super) fn lost(&self, is_of_uploads: bool) -> i64 {
         let skipped = self.skipped.get() as i64;
-        if self.follows(true) { self.repeated.get() as i64 - skipped } else { skipped }
+        if is_of_uploads { self.repeated.get() as i64 - skipped } else { skipped }
     }
 
     #[inline(always)]
-    pub(super) fn follows(&self, is_leaving: bool) -> bool {
-        (self.is_of_uploads.get() != 0) == is_leaving
+    pub(super) fn are_followed(&self) -> bool {
+        self.are_followed.get() != 0
     }
 
     /// For a segment with `bytes` of data from `sequence` on. A SYN starts its flow anew.
@@ -62,10 +61,10 @@ impl Gaps {
 fn our_own_drops_are_no_loss_of_the_lines() {
     let lost = |is_of_uploads: bool, numbers: &[u32]| {
         let gaps = Gaps::zeroed();
-        gaps.start(is_of_uploads);
+        gaps.start();
         let sequence = |number: &u32| (100 * number).wrapping_sub(250);
         numbers.iter().for_each(|number| gaps.note(7, sequence(number), 100, false));
-        gaps.lost()
+        gaps.lost(is_of_uploads)
     };
     let (late, twice) = ([0, 1, 3, 4, 2, 5], [0, 1, 2, 3, 4, 2, 5]);
     assert_eq!(

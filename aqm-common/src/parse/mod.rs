@@ -5,3 +5,4 @@ pub mod fragments;
 pub mod packet;
 mod segments;
 pub mod summary;
+pub(crate) mod tcp_options;

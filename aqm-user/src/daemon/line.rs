@@ -14,13 +14,13 @@ use super::{
 use crate::{
     config::Options,
     isolation::UploadLabels,
-    kernel::{Hook, link::InterfaceName, nftables, program::Program, runtime_dir::Claim},
+    kernel::{Hook, link::InterfaceName, nftables, program::Program, runtime_dir::Claim, tap::Tap},
     settings::assignment::{self, Assignment},
     tuning::Tuning,
 };
 use anyhow::{Context, Result, anyhow};
 use prometheus_client::metrics::histogram::Histogram;
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::{mpsc, oneshot, watch},
@@ -51,6 +51,8 @@ pub struct Line {
     pub orders: mpsc::UnboundedSender<Order>,
     pub sources: watch::Sender<Sources>,
     pub labels: UploadLabels,
+    /// It is loaded with the first direction.
+    pub tap: Option<Arc<Tap>>,
     pub directions: Directions,
 }
 
@@ -97,15 +99,16 @@ impl Line {
                 claim::claim(&self.present_name().await?, assignment.hook, self.options.wait)?,
             ));
         }
-        let mut loaded: Vec<Program> = Vec::new();
+        let mut loaded: Vec<(Program, Arc<Tap>)> = Vec::new();
         for (assignment, _) in &claimed {
-            let (hook, has_rate) = (assignment.hook, assignment.tuning.rate.is_some());
-            let load = move || -> Result<Program> {
+            let (hook, tap) = (assignment.hook, self.tap.clone());
+            let load = move || -> Result<(Program, Arc<Tap>)> {
                 let mut program = Program::load(hook)?;
-                has_rate.then(|| program.tap()).transpose()?;
-                Ok(program)
+                let tap = tap.map_or_else(|| Tap::load(&mut program).map(Arc::new), Ok)?;
+                Ok((program, tap))
             };
-            loaded.push(tokio::task::spawn_blocking(load).await??);
+            let (program, tap) = tokio::task::spawn_blocking(load).await??;
+            loaded.push((program, self.tap.insert(tap).clone()));
         }
         for assignment in wanted {
             let running = self.position(assignment.hook).map(|index| &mut self.directions.0[index]);
@@ -114,8 +117,8 @@ impl Line {
                 direction.assignment = assignment.clone();
             }
         }
-        for ((assignment, claim), program) in claimed.into_iter().zip(loaded) {
-            self.start(assignment, claim, program)?;
+        for ((assignment, claim), programs) in claimed.into_iter().zip(loaded) {
+            self.start(assignment, claim, programs)?;
         }
         for old in self.assignments().iter().filter(|old| wanted.iter().all(|new| new.hook != old.hook)) {
             self.stop(old.hook).await?;
@@ -133,7 +136,7 @@ impl Line {
         &mut self,
         assignment: &Assignment,
         claim: (InterfaceName, Claim),
-        mut program: Program,
+        (mut program, tap): (Program, Arc<Tap>),
     ) -> Result<()> {
         let hook = assignment.hook;
         let listener = server::listen(&claim.1.stem)?;
@@ -150,7 +153,7 @@ impl Line {
         // Before the firewall is first read, so that no change is missed. A kernel without nftables has none.
         let changes = nftables::subscribe().ok();
         let (remote, ended) =
-            ControlLoop::start(claim, assignment.clone(), self.options.clsact, program, outputs)?;
+            ControlLoop::start(claim, assignment.clone(), self.options.clsact, (program, tap), outputs)?;
 
         let (mut tasks, (alive, life)) = (JoinSet::new(), watch::channel(()));
         let services = Services {

@@ -76,6 +76,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
             orders,
             sources,
             labels: Default::default(),
+            tap: None,
             directions: Default::default(),
         };
         tokio::select! {

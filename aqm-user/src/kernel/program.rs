@@ -63,13 +63,11 @@ impl Program {
         program(&mut self.ebpf, XDP_PROGRAM)
     }
 
-    /// The program that times round trips, which is loaded on first use.
-    pub(crate) fn tap(&mut self) -> Result<&SocketFilter> {
+    /// Loads the program that times round trips.
+    pub(super) fn tap(&mut self) -> Result<ProgramFd> {
         let tap: &mut SocketFilter = program(&mut self.ebpf, TAP_PROGRAM)?;
-        if tap.fd().is_err() {
-            tap.load().context(REFUSED)?;
-        }
-        Ok(tap)
+        tap.load().context(REFUSED)?;
+        Ok(tap.fd()?.try_clone()?)
     }
 
     /// The filter for our scheduler, which is loaded on first use.

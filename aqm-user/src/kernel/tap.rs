@@ -1,19 +1,64 @@
 //! A packet socket on an interface. It sees packets after the qdisc on their way out and before all
 //! filters on their way in, and it ends with the process.
+//!
+//! Every packet pays for each such socket, so both directions of a line listen to one.
 
-use super::{link::Link, program::Program};
+use super::{
+    link::Link,
+    program::{Program, SharedMap},
+};
 use anyhow::{Context, Result};
+use aqm_common::echoes::Echoes;
+use aya::programs::ProgramFd;
 use socket2::{Domain, Socket, Type};
-use std::{io, os::fd::AsRawFd};
+use std::{
+    io,
+    os::fd::{AsFd, AsRawFd},
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
 
-/// Has the program time the link's round trips, until the result is dropped.
-pub fn open(program: &mut Program, link: &Link) -> Result<Socket> {
-    let socket = Socket::new(Domain::PACKET, Type::RAW, None)
-        .context("`auto` needs a packet socket; run as root or with CAP_NET_RAW, or give a fixed rate")?;
-    program.shared().echoes.lacks_link_header.set((link.header_bytes == 0).into());
-    program.tap()?.attach(&socket)?;
-    bind(&socket, link.index)?;
-    Ok(socket)
+pub struct Tap {
+    filter: ProgramFd,
+    map: Arc<SharedMap>,
+    /// The latest one, with the index of its link.
+    socket: Mutex<(u32, Weak<Socket>)>,
+}
+
+impl Tap {
+    /// It keeps the program's map, and may outlive the rest.
+    pub fn load(program: &mut Program) -> Result<Self> {
+        Ok(Self { filter: program.tap()?, map: program.shared().clone(), socket: Mutex::default() })
+    }
+
+    pub fn echoes(&self) -> &Echoes {
+        &self.map.echoes
+    }
+
+    /// Times the link's round trips, until all who have asked for that have dropped the result.
+    pub fn open(&self, link: &Link) -> Result<Arc<Socket>> {
+        let mut latest = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(socket) = latest.1.upgrade().filter(|_| latest.0 == link.index) {
+            return Ok(socket);
+        }
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)
+            .map(Arc::new)
+            .context("`auto` needs a packet socket; run as root or with CAP_NET_RAW, or give a fixed rate")?;
+        self.echoes().lacks_link_header.set((link.header_bytes == 0).into());
+        self.attach(&socket).context("cannot attach the program that times round trips")?;
+        bind(&socket, link.index)?;
+        *latest = (link.index, Arc::downgrade(&socket));
+        Ok(socket)
+    }
+
+    fn attach(&self, socket: &Socket) -> io::Result<()> {
+        let filter = self.filter.as_fd().as_raw_fd();
+        let (value, length) = ((&raw const filter).cast(), size_of_val(&filter) as u32);
+        // SAFETY: the value is as long as we say.
+        let status = unsafe {
+            libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_ATTACH_BPF, value, length)
+        };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
 }
 
 pub fn bind(socket: &Socket, index: u32) -> io::Result<()> {

@@ -4,13 +4,14 @@ use super::gauge::{Gauge, Sample};
 use crate::{
     autorate::DelayMeter,
     daemon::client::Daemon,
-    kernel::{self, Hook, link::Link, program::Program, tap},
+    kernel::{self, Hook, link::Link, program::Program, tap::Tap},
     status::Status,
     steering::Trips,
     units::Seconds,
 };
 use anyhow::Result;
 use socket2::Socket;
+use std::sync::Arc;
 
 const BETWEEN_QUESTIONS: Seconds = Seconds(0.2);
 
@@ -20,8 +21,9 @@ pub struct Watch {
     pub status: Option<Status>,
     daemon: Option<Daemon>,
     asked: f64,
-    program: Program,
-    _tap: Socket,
+    is_download: bool,
+    tap: Tap,
+    _socket: Arc<Socket>,
     trips: Trips,
     meter: DelayMeter,
 }
@@ -30,12 +32,12 @@ impl Watch {
     pub fn start(link: &Link, is_download: bool) -> Result<Self> {
         let hooks = Hook::ALL.into_iter().filter(|hook| (*hook != Hook::Egress) == is_download);
         let daemon = hooks.filter_map(|hook| Daemon::find(&link.name, Some(hook)).ok()?).next();
-        let mut program = Program::maps_only()?;
-        let trips = Trips::start(&program.shared().echoes, is_download);
-        program.shared().echoes.is_weighing.set(1);
-        let _tap = tap::open(&mut program, link)?;
+        let tap = Tap::load(&mut Program::maps_only()?)?;
+        let trips = Trips::start(tap.echoes(), is_download);
+        tap.echoes().is_weighing.set(1);
+        let _socket = tap.open(link)?;
         let (gauge, meter) = (Gauge::new(is_download), DelayMeter::watching(is_download));
-        Ok(Self { gauge, status: None, daemon, asked: f64::MIN, program, _tap, trips, meter })
+        Ok(Self { gauge, status: None, daemon, asked: f64::MIN, is_download, tap, _socket, trips, meter })
     }
 
     pub fn sample(&mut self) {
@@ -45,7 +47,7 @@ impl Watch {
             self.daemon.take_if(|_| answer.is_err());
             (self.status, self.asked) = (answer.ok().filter(|status| status.state == "active"), clock());
         }
-        let (echoes, now, status) = (&self.program.shared().echoes, clock(), self.status.as_ref());
+        let (echoes, now, status) = (self.tap.echoes(), clock(), self.status.as_ref());
         let [bits, in_large_packets] =
             [&echoes.weighed, &echoes.weighed_large].map(|bytes| 8.0 * bytes.get() as f64);
         self.trips.take(echoes, now).for_each(|trip| self.meter.add(&trip));
@@ -53,7 +55,7 @@ impl Watch {
             now,
             bits,
             in_large_packets,
-            lost: 8.0 * echoes.gaps.lost() as f64,
+            lost: 8.0 * echoes.lost(!self.is_download) as f64,
             reading: self.meter.read(now).map(|reading| (reading.at, Seconds(reading.delay.0.max(0.0)))),
             own_delay: Seconds(status.map_or(0.0, |status| status.light_delay_ms / 1e3)),
             is_held_back: status.is_some_and(Status::is_full),

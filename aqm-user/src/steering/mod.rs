@@ -32,6 +32,7 @@ use crate::{
 use acks::AckThinning;
 use anyhow::Result;
 use aqm_common::{
+    echoes::Echoes,
     fixed::Ticks,
     maps::{Counters, Shared},
     plan::Plan,
@@ -179,7 +180,13 @@ impl Steering {
         Ok(Samples { now, counters, queue, modelled, hosts: hosts.transpose()?, lookups, neighbours })
     }
 
-    pub fn step(&mut self, maps: &Shared, place: Place<'_>, mut samples: Samples) -> Result<Vec<Action>> {
+    pub fn step(
+        &mut self,
+        maps: &Shared,
+        echoes: &Echoes,
+        place: Place<'_>,
+        mut samples: Samples,
+    ) -> Result<Vec<Action>> {
         let (now, mut actions) = (samples.now, Vec::new());
         let elapsed = between(std::mem::replace(&mut self.last_step, now), now);
         let earlier = std::mem::replace(&mut self.counters, samples.counters);
@@ -220,7 +227,7 @@ impl Steering {
             actions.extend(self.rate.let_go(&self.assignment));
         } else {
             let remote = || self.isolation.remote(now);
-            self.rate.steer(&self.assignment, &maps.echoes, place, &traffic, remote, &mut actions);
+            self.rate.steer(&self.assignment, echoes, place, &traffic, remote, &mut actions);
         }
         Ok(self.intending(place.can_throttle, actions))
     }

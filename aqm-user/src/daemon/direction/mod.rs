@@ -26,6 +26,7 @@ use crate::{
         netlink::Netlink,
         program::Program,
         runtime_dir::{Claim, RuntimeDir},
+        tap::Tap,
     },
     settings::assignment::Assignment,
     status::Status,
@@ -38,7 +39,10 @@ use remote::Command;
 use sensors::Kernel;
 use std::{
     path::PathBuf,
-    sync::mpsc::{self, RecvTimeoutError},
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
     time::{Duration, Instant},
 };
 use tokio::sync::oneshot;
@@ -66,6 +70,7 @@ pub struct ControlLoop {
     runtime: RuntimeDir,
     interface: Option<Interface>,
     program: Program,
+    tap: Arc<Tap>,
     memory: RateMemory,
     outputs: Outputs,
     /// Why we are not signalling, if something has failed.
@@ -88,7 +93,7 @@ impl ControlLoop {
         (name, claim): (InterfaceName, Claim),
         assignment: Assignment,
         use_clsact: bool,
-        program: Program,
+        (program, tap): (Program, Arc<Tap>),
         outputs: Outputs,
     ) -> Result<(Remote, oneshot::Receiver<Result<()>>)> {
         let runtime = RuntimeDir::open()?;
@@ -102,6 +107,7 @@ impl ControlLoop {
             runtime,
             interface: None,
             program,
+            tap,
             memory,
             outputs,
             trouble: None,
@@ -157,7 +163,7 @@ impl ControlLoop {
 
     fn carry_out(&mut self, actions: Vec<Action>) -> Result<()> {
         let Some(interface) = &mut self.interface else { return Ok(()) };
-        interface.carry_out(actions, &self.steering.assignment().tuning, &mut self.program)
+        interface.carry_out(actions, &self.steering.assignment().tuning)
     }
 
     fn tick_or_fail_open(&mut self) {
@@ -234,7 +240,7 @@ impl ControlLoop {
                 self.steering.assignment(),
                 self.steering.found_rate(),
                 self.use_clsact,
-                &mut self.program,
+                (&mut self.program, &self.tap),
                 &self.runtime,
             )?;
             let first = interface.shaper.sample()?;
@@ -252,7 +258,7 @@ impl ControlLoop {
             Kernel { program, interface, netlink: &mut self.netlink, conntrack: &mut self.conntrack };
         let samples = self.steering.sample(program.shared(), &mut kernel)?;
         let stats = samples.queue.as_ref().map(|queue| queue.stats).unwrap_or_default();
-        let actions = self.steering.step(program.shared(), interface.place(), samples)?;
+        let actions = self.steering.step(program.shared(), self.tap.echoes(), interface.place(), samples)?;
         if interface.shaper.free_if_stalled(stats, &self.steering.assignment().tuning)? {
             let name = &self.name;
             self.outputs.log.line(format!(

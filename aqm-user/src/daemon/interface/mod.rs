@@ -22,6 +22,7 @@ use crate::{
         program::Program,
         qdisc,
         runtime_dir::{Claim, RuntimeDir},
+        tap::Tap,
     },
     settings::assignment::Assignment,
     steering::{Action, Place},
@@ -32,6 +33,7 @@ use anyhow::{Context, Result};
 use diversion::Diversion;
 use hook::{HookKeeper, Passage};
 use shaper::{ShaperKeeper, Site};
+use std::sync::Arc;
 use timing::Timing;
 
 pub struct Interface {
@@ -66,7 +68,7 @@ impl Interface {
         assignment: &Assignment,
         rate: Option<Rate>,
         use_clsact: bool,
-        program: &mut Program,
+        (program, tap): (&mut Program, &Arc<Tap>),
         runtime: &RuntimeDir,
     ) -> Result<Self> {
         let (mut netlink, Assignment { hook, tuning, .. }) = (Netlink::open()?, assignment);
@@ -88,7 +90,7 @@ impl Interface {
             diversion: assignment.wants_ifb.then(choose).transpose()?,
             shaper: ShaperKeeper::new(site(&link, *hook, None, None), bottleneck, rate, queue_filter)?,
             attachment: HookKeeper::new(*hook, use_clsact, runtime),
-            timing: Timing::default(),
+            timing: Timing::new(tap.clone()),
             firewall: Some(firewall),
             speed: ethtool::speed(&link.name),
             link,
@@ -98,11 +100,7 @@ impl Interface {
             _claim: claim,
         };
         interface.divert(tuning)?;
-        program
-            .shared()
-            .echoes
-            .exempt
-            .set(tuning.exempt.iter().map(|network| [network.addr(), network.netmask()]));
+        tap.echoes().exempt.set(tuning.exempt.iter().map(|network| [network.addr(), network.netmask()]));
         let is_forwarded = interface.diversion.as_ref().is_some_and(Diversion::is_forwarded);
         program.shared().owes_link_checksum.set((is_forwarded && interface.link.header_bytes > 0).into());
         interface.update_site();
@@ -151,13 +149,13 @@ impl Interface {
         }
     }
 
-    pub fn carry_out(&mut self, actions: Vec<Action>, tuning: &Tuning, program: &mut Program) -> Result<()> {
+    pub fn carry_out(&mut self, actions: Vec<Action>, tuning: &Tuning) -> Result<()> {
         actions.into_iter().try_for_each(|action| match action {
             Action::Survey => self.shaper.adapt(tuning),
             Action::Serve(services) => self.shaper.serve(&services),
             Action::Throttle(throttle) => self.shaper.throttle(throttle),
             Action::Shape(rate) => self.shaper.shape_to(rate, tuning),
-            Action::Tap(need) => self.timing.provide(need, &tuning.probe, program, &self.link),
+            Action::Tap(need) => self.timing.provide(need, &tuning.probe, &self.link),
             Action::Probe { are_answered, remote } => {
                 self.timing.probes.send(Seconds::from(kernel::now()).0, &self.link, are_answered, remote);
                 Ok(())

@@ -191,7 +191,7 @@ impl Daemon {
         let scheduler = &mut self.interface.scheduler;
         let mut model = Model { now, counters: self.counters, qdiscs, scheduler, router };
         let samples = self.steering.sample(&self.maps, &mut model)?;
-        let actions = self.steering.step(&self.maps, self.interface.place(), samples)?;
+        let actions = self.steering.step(&self.maps, &self.maps.echoes, self.interface.place(), samples)?;
         self.carry_out(now, qdiscs, actions)
     }
 

@@ -25,8 +25,8 @@ pub struct Trips {
 
 impl Trips {
     pub fn start(echoes: &Echoes, is_download: bool) -> Self {
-        let Echoes { count, awaited, sent, gaps, .. } = echoes;
-        gaps.start(!is_download);
+        let Echoes { count, awaited, sent, .. } = echoes;
+        echoes.gaps(!is_download).start();
         Self { echoes_read: count.get(), awaited: awaited.get(), sent: sent.get(), lost: 0, is_download }
     }
 
@@ -42,7 +42,7 @@ impl Trips {
 
     /// The bits that have crossed the line since the last call, and those that it has lost. `seen` were counted here.
     pub fn take_losses(&mut self, echoes: &Echoes, seen: f64) -> [f64; 2] {
-        let earlier = std::mem::replace(&mut self.lost, echoes.gaps.lost());
+        let earlier = std::mem::replace(&mut self.lost, echoes.lost(!self.is_download));
         let lost = 8.0 * (self.lost - earlier) as f64;
         [if self.is_download { seen } else { seen - lost }, lost]
     }
