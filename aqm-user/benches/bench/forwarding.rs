@@ -11,7 +11,7 @@ impl Router {
         let (before, start) = (arrived(), Instant::now());
         std::thread::scope(|scope| {
             for cpu in 0..cpus {
-                let packet = Self::packet(cpu as u8, bytes);
+                let packet = Self::packet_from(cpu as u8, cpu as u8, bytes);
                 scope.spawn(move || {
                     pin_to(cpu).unwrap();
                     let socket = self.socket();
@@ -24,23 +24,21 @@ impl Router {
     }
 }
 
+/// Each CPU forwards for a host of its own. No rate is reached, so this is the cost of passing a packet.
 pub fn small_packets() {
-    let bare = Router::new();
-    // No rate is reached, so this is the cost of passing a packet.
-    for (name, flags) in
-        [("real queue", "eth0 --rate 50gbit"), ("virtual queue", "lan --hook ingress --rate 50gbit")]
-    {
-        let managed = Router::new();
-        let _running = managed.rig.attach(flags);
-        for cpus in [1, 2] {
-            let rounds: Vec<[f64; 2]> =
-                (0..41).map(|_| [&bare, &managed].map(|router| router.rate(cpus, 20_000, 200))).collect();
-            let (without, share) = (
-                median(rounds.iter().map(|round| round[0])),
-                median(rounds.iter().map(|[without, with]| with / without)),
-            );
-            println!("{name}, {cpus} CPU: {:.1} % of {:.2} Mpps", 100.0 * share, without / 1e6);
-        }
+    let routers = [(); 4].map(|()| Router::new());
+    routers[1].rig.tc("qdisc add dev eth0 root tbf rate 50gbit burst 12m limit 99m");
+    let _running = [
+        routers[2].rig.attach("eth0 --rate 50gbit"),
+        routers[3].rig.attach("lan --hook ingress --rate 50gbit"),
+    ];
+    let round = |_| routers.each_ref().map(|router| [1, 2].map(|cpus| router.rate(cpus, 20_000, 200)));
+    let rounds: Vec<[[f64; 2]; 4]> = (0..61).map(round).collect();
+    println!("Packets a second, against those of one CPU with no shaper.");
+    for (index, name) in ["no shaper", "a plain tbf", "real queue", "virtual queue"].into_iter().enumerate() {
+        let [one, two] =
+            [0, 1].map(|cpus| median(rounds.iter().map(|round| round[index][cpus] / round[0][0])));
+        println!("{name:<14} {one:.2} with one CPU, {two:.2} with two");
     }
 }
 

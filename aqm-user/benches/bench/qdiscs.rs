@@ -31,12 +31,7 @@ pub fn idle_nanos() -> f64 {
 
 /// All that the CPU does, the daemon too, for each packet that arrives.
 fn cost(router: &Router, hosts: u8) -> f64 {
-    let packet = |flow: u8| {
-        let mut packet = Router::packet(flow, PACKET_BYTES);
-        // The last byte of the source.
-        packet[15] += flow % hosts;
-        packet
-    };
+    let packet = |flow: u8| Router::packet_from(flow % hosts, flow, PACKET_BYTES);
     let (socket, packets) = (router.socket(), (1..=FLOWS.max(hosts)).map(packet).collect::<Vec<_>>());
     let spell = || {
         let (arrived, idle, start) = (router.arrived(), idle_nanos(), Instant::now());

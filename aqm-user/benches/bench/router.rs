@@ -47,12 +47,12 @@ impl Router {
         program
     }
 
-    /// A UDP packet for the sink, which has no route back for its complaints.
-    pub fn packet(port: u8, bytes: usize) -> Vec<u8> {
+    /// A host's UDP packet for the sink, which has no route back for its complaints.
+    pub fn packet_from(host: u8, port: u8, bytes: usize) -> Vec<u8> {
         let mut packet = frames::Ipv4 { tos: frames::ECT_0, ..Default::default() }
             .around(frames::UDP, &vec![0; bytes - 34]);
         // To QUIC's port, so that none passes for a call.
-        packet[12..24].copy_from_slice(&[198, 18, 1, 2, 198, 18, 0, 2, 0, port, 1, 187]);
+        packet[12..24].copy_from_slice(&[198, 18, 1, 2 + host, 198, 18, 0, 2, 0, port, 1, 187]);
         packet
     }
 
