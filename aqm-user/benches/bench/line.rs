@@ -43,7 +43,7 @@ const ROWS: [Row; 7] = [
     Row { name: "framing", overhead: Some(38), ..USUAL },
     Row { name: "hosts", hosts: 32, ..USUAL },
     Row { name: "single", megabits: 100, segments: 1, has_auto: true, ..USUAL },
-    Row { name: "small", megabits: 30, segments: 1, segment_bytes: 400, ..USUAL },
+    Row { name: "small", megabits: 60, segments: 1, segment_bytes: 400, ..USUAL },
 ];
 /// Without it, TCP's windows would be a few packets, and their size would depend on the shaper.
 const PATH: &str = "qdisc add dev eth0 root netem delay 10ms limit 100000";
