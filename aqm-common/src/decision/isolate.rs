@@ -53,11 +53,11 @@ impl<'a> Sender<'a> {
     fn of(
         shared: &'a Shared,
         flow: &'a FlowSlot,
-        terms: Terms,
+        (terms, link): (Terms, &Plan),
         Arrival { packet, now, .. }: Arrival,
     ) -> Self {
         let bytes = u64::from(packet.bytes) * if terms.is(Class::Pressed) { YIELDING } else { 1 };
-        let is_young = flow.traffic.bytes() <= shared.plans.current().0.isolation.young_bytes;
+        let is_young = flow.traffic.bytes() <= link.isolation.young_bytes;
         Self {
             flow,
             share: shared.shares.get(terms.host()),
@@ -94,12 +94,14 @@ impl<'a> Sender<'a> {
 pub(super) fn in_real_queues(
     shared: &Shared,
     flow: &FlowSlot,
+    link: &Plan,
     frame: &(impl Frame + ?Sized),
     at_link: Arrival,
     steps: &impl Steps,
 ) -> ((Verdict, Reason), Ticks) {
     let (Arrival { packet, now, .. }, terms) = (at_link, Terms(flow.terms.get()));
-    let (sender @ Sender { share, .. }, host) = (Sender::of(shared, flow, terms, at_link), terms.host());
+    let (sender @ Sender { share, .. }, host) =
+        (Sender::of(shared, flow, (terms, link), at_link), terms.host());
     let size = sender.size;
     let go_ahead = |queue: QueueNumber, reason: Reason| {
         frame.set_queue(queue.0);
@@ -112,7 +114,6 @@ pub(super) fn in_real_queues(
         return go_ahead(QueueNumber::NEWCOMERS, Reason::Young);
     }
     let is_call = terms.is(Class::Realtime) && !(packet.is_tcp() && has_packets_waiting(flow, share));
-    let link = shared.plans.current().0;
     if scalable::asks_for_lane(link, flow, packet)
         && let Some(judged) = in_lane(sender, is_call, host, link, frame, at_link)
     {
@@ -133,15 +134,19 @@ pub(super) fn in_real_queues(
         return go_ahead(QueueNumber::QUICK, if sender.is_young { Reason::Young } else { Reason::Light });
     }
 
-    let law = shared.hosts.get(share.law());
+    let number = share.law();
+    let law = shared.hosts.get(number);
     let (plan, generation) = law.plans.current();
     let (plant, arrival) =
         (Plant::of_host(law, plan), Arrival { backlog: law.queue.backlog(now), ..at_link });
     let is_intact = || now < plan.expires && law.plans.is_intact(generation);
     let judged @ (verdict, reason) =
         aim(sender, share.mean.is_reached_by(sender.size), plant, arrival, is_intact, steps);
-    law.count(packet, verdict, reason);
-    plant.admit(arrival, verdict, reason);
+    // All hosts without a law have one place, which their CPUs would fight over.
+    if number != QueueNumber::NONE {
+        law.count(packet, verdict, reason);
+        plant.admit(arrival, verdict, reason);
+    }
     if verdict != Verdict::Drop {
         frame.set_queue(host.0);
         line_up(flow, share, host, packet);
@@ -192,8 +197,8 @@ pub(super) fn in_one_queue(
     is_intact: impl Fn() -> bool,
     steps: &impl Steps,
 ) -> (Verdict, Reason) {
-    let sender = Sender::of(shared, flow, Terms(flow.terms.get()), arrival).or_crowd(arrival);
-    let (bytes, mean) = (u64::from(arrival.packet.bytes), &shared.shares.mean);
+    let sender = Sender::of(shared, flow, (Terms(flow.terms.get()), link.plan), arrival).or_crowd(arrival);
+    let (bytes, mean) = (u64::from(arrival.packet.bytes), &shared.mean_host);
     let size = sender.share.size.at(arrival.now) + bytes;
     let is_deep = arrival.backlog >= link.plan.isolation.deep;
     let is_large = match is_deep {

@@ -175,7 +175,7 @@ fn with_accounts(
         flow.size.add(packet.bytes.into(), arrival.now);
         (judge(link, arrival, is_intact, steps), arrival.backlog)
     } else if link.plan.flags.has(Flags::QUEUES) {
-        isolate::in_real_queues(shared, flow, frame, arrival, steps)
+        isolate::in_real_queues(shared, flow, link.plan, frame, arrival, steps)
     } else {
         (isolate::in_one_queue(shared, flow, link, arrival, is_intact, steps), arrival.backlog)
     };

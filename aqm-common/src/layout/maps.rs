@@ -9,7 +9,7 @@ use super::{
     echoes::Echoes,
     flows::{FlowTable, Marks},
     hosts::{Budget, Hosts},
-    shares::Shares,
+    shares::{MeanSize, Shares},
     trace::TraceGate,
 };
 use crate::{
@@ -28,7 +28,9 @@ pub struct Shared {
     pub signals: SignalMemory,
     /// Changes when a flow has been given a slot.
     pub openings: Word,
-    _rest_of_cache_line: [u64; 3],
+    /// Of the hosts' sizes, where they have no queues.
+    pub(crate) mean_host: MeanSize,
+    _rest_of_cache_line: [u64; 2],
     /// These five come early, where BPF reaches them with one instruction.
     pub trace: TraceGate,
     /// Never written; see `Headers::blurred`.

@@ -53,8 +53,6 @@ impl Share {
 #[derive(Zeroable)]
 pub struct Shares {
     all: [Share; QueueNumber::CALLS as usize],
-    /// Of the hosts' sizes.
-    pub(crate) mean: MeanSize,
 }
 
 impl Shares {

@@ -50,7 +50,8 @@ impl MeanSize {
 
     #[inline(always)]
     pub(crate) fn add(&self, size: u64) {
-        self.0.set(self.0.get() - self.get() + size);
+        let sum = self.0.get();
+        self.0.set(sum - sum / Self::PACKETS + size);
     }
 
     #[inline(always)]
