@@ -147,7 +147,7 @@ impl Flow {
     }
 
     pub fn is_tcp(&self) -> bool {
-        self.endpoints.is_some_and(|endpoints| endpoints.protocol == TCP)
+        matches!(self.endpoints, Some(Endpoints { protocol: TCP, .. }))
     }
 
     pub fn has_small_packets(&self) -> bool {
@@ -167,20 +167,21 @@ impl Flow {
     /// TCP and QUIC answer signals. Whatever else keeps sending is most likely a call, a game or a tunnel.
     pub fn may_be_call(&self) -> bool {
         // The handshake may have come before the daemon, or before a pause.
-        let is_quic = self.has_quic_handshake || (self.has_port(QUIC_PORT) && self.votes_for_call <= 0);
-        let by_looks = self.endpoints.is_some() && !self.is_tcp() && !is_quic;
-        self.ruling.map_or(by_looks, |ruling| ruling.class() == Priority::Realtime)
+        let is_quic = || self.has_quic_handshake || (self.votes_for_call <= 0 && self.has_port(QUIC_PORT));
+        match self.ruling {
+            Some(ruling) => ruling.class() == Priority::Realtime,
+            None => self.endpoints.is_some() && !self.is_tcp() && !is_quic(),
+        }
     }
 
     /// The class that it is treated as.
     pub fn priority(&self) -> Priority {
         match self.ruling.map(Ruling::class) {
             Some(Priority::Background) => Priority::Background,
+            _ if !self.may_be_call() => Priority::Normal,
             _ if self.is_known_call() => Priority::Realtime,
             // A scalable flow takes all that it can get, and its lane is as quick.
-            _ if self.may_be_call() && self.matters() && !self.has_outgrown && !self.is_scalable => {
-                Priority::Realtime
-            }
+            _ if self.matters() && !self.has_outgrown && !self.is_scalable => Priority::Realtime,
             _ => Priority::Normal,
         }
     }

@@ -74,7 +74,8 @@ impl Isolator {
             self.read(shared, tick, books);
             self.hosts.read(shared, tick.elapsed);
             self.hosts.divide(shared, tick.capacity, tick.good);
-            self.sort(tick.good);
+            self.limit_calls(tick.good);
+            self.find_yielding_hosts();
             self.write(shared);
         }
     }
@@ -113,24 +114,33 @@ impl Isolator {
 
     /// A transfer grows into any room, and a call does not. So where a host's calls come to half of the line or
     /// outgrow their room, the fastest of those that were only guessed are ordinary flows from then on.
-    fn sort(&mut self, good: Rate) {
-        let mut flows: Vec<&mut Flow> =
-            self.flows.values_mut().map(|flow| &mut **flow).filter(|flow| flow.matters()).collect();
-        flows.sort_by_key(|flow| (flow.queue, !flow.is_known_call(), flow.offered.get() as u64));
-        for flows in flows.chunk_by_mut(|left, right| left.queue == right.queue) {
-            let queue = flows[0].queue;
-            let Some(host) = self.hosts.all.get_mut(&queue) else { continue };
+    fn limit_calls(&mut self, good: Rate) {
+        let flows = self.flows.values_mut().map(|flow| &mut **flow);
+        let mut calls: Vec<&mut Flow> = flows.filter(|flow| flow.matters() && flow.is_call()).collect();
+        calls.sort_by_key(|flow| (flow.queue, !flow.is_known_call(), flow.offered.get() as u64));
+        for calls in calls.chunk_by_mut(|left, right| left.queue == right.queue) {
+            let Some(host) = self.hosts.all.get_mut(&calls[0].queue) else { continue };
             let mut left = host.call_room.0.min(good.0 / 2.0);
-            for flow in flows.iter_mut().filter(|flow| flow.is_call()) {
+            host.has_calls = true;
+            for flow in calls {
                 left -= flow.offered.get();
                 flow.has_outgrown |= left < 0.0 && !flow.is_known_call();
-                host.has_calls = true;
             }
-            let mut transfers =
-                flows.iter().filter(|flow| !flow.has_small_packets() && !flow.is_call()).peekable();
-            host.yields = queue == QueueNumber::BACKGROUND
-                || (transfers.peek().is_some()
-                    && transfers.all(|flow| flow.priority() == Priority::Background));
+        }
+    }
+
+    /// Those whose transfers are all in the background.
+    fn find_yielding_hosts(&mut self) {
+        let mut verdicts: BTreeMap<QueueNumber, Option<bool>> = BTreeMap::new();
+        for flow in self.flows.values().filter(|flow| flow.matters()) {
+            let (verdict, priority) = (verdicts.entry(flow.queue).or_default(), flow.priority());
+            if !flow.has_small_packets() && priority != Priority::Realtime {
+                *verdict = Some(*verdict != Some(false) && priority == Priority::Background);
+            }
+        }
+        for (queue, verdict) in verdicts {
+            let yields = queue == QueueNumber::BACKGROUND || verdict == Some(true);
+            self.hosts.all.entry(queue).and_modify(|host| host.yields = yields);
         }
     }
 
