@@ -1,9 +1,9 @@
 //! Requests over route netlink. The kernel answers within the call that sends.
 
 use netlink_packet_core::{
-    DefaultNla, Emitable, NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_MULTIPART,
-    NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
-    NlasIterator,
+    DefaultNla, Emitable, NLA_HEADER_SIZE, NLA_TYPE_MASK, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR,
+    NLM_F_MULTIPART, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+    NetlinkSerializable,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
@@ -211,11 +211,14 @@ pub(super) fn attribute_list(attributes: &[(u16, &[u8])]) -> Vec<u8> {
     bytes
 }
 
-/// The kind and the value of each attribute in a list.
-pub(super) fn attributes(list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    NlasIterator::new(list).map_while(Result::ok).filter_map(|nla| {
-        let (kind, length) = (nla.kind(), usize::from(nla.length()));
-        Some((kind, nla.into_inner().get(NLA_HEADER_SIZE..length)?))
+/// The kind and the value of each attribute in a list. The crate's iterator takes a tenth of the daemon's time.
+pub(super) fn attributes(mut list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let &[first, second, third, fourth, ..] = list else { return None };
+        let length = usize::from(u16::from_ne_bytes([first, second]));
+        let value = list.get(NLA_HEADER_SIZE..length)?;
+        list = list.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some((u16::from_ne_bytes([third, fourth]) & NLA_TYPE_MASK, value))
     })
 }
 
@@ -250,5 +253,24 @@ pub fn unless_absent<T>(result: io::Result<T>, absent: &[i32]) -> io::Result<Opt
     match result {
         Err(error) if error.raw_os_error().is_some_and(|code| absent.contains(&code)) => Ok(None),
         other => other.map(Some),
+    }
+}
+
+#[test]
+fn attributes_are_read_as_the_crate_reads_them() {
+    let mut random = fastrand::Rng::with_seed(5);
+    for _ in 0..5000 {
+        let values: Vec<Vec<u8>> = (0..4).map(|_| vec![random.u8(..); random.usize(..9)]).collect();
+        let pairs: Vec<(u16, &[u8])> = values.iter().map(|value| (random.u16(..), &value[..])).collect();
+        let mut list = attribute_list(&pairs);
+        let place = random.usize(..list.len());
+        if random.bool() {
+            list[place] = random.u8(..12)
+        } else {
+            list.truncate(place)
+        }
+        let theirs = netlink_packet_core::NlasIterator::new(&list[..]).map_while(Result::ok);
+        let theirs: Vec<(u16, Vec<u8>)> = theirs.map(|nla| (nla.kind(), nla.value().into())).collect();
+        assert_eq!(attributes(&list).map(|(kind, value)| (kind, value.into())).collect::<Vec<_>>(), theirs);
     }
 }
