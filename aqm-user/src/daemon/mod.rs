@@ -41,6 +41,7 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
     let options = flags.over_file_for(config, Some(name))?;
     check(&options)?;
     privileges::require(&privileges::DAEMON)?;
+    return_large_blocks();
     let (log, _log_thread) = if options.syslog {
         Sink::spawn(syslog::Syslog::open(), |_| {})
     } else {
@@ -113,6 +114,15 @@ pub fn run(name: &InterfaceName, flags: &Options, config: Option<&Path>) -> Resu
     // A program that is still being loaded ends with the process.
     runtime.shutdown_background();
     result
+}
+
+/// aya reads the kernel's BTF, 30 MB, for each program. Once glibc has seen such a block freed, it keeps the next.
+fn return_large_blocks() {
+    // SAFETY: it has no preconditions. This is the default, and giving it stops it from growing.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 * 1024);
+    }
 }
 
 /// The hooks that a daemon with these options takes, and the settings of each.
