@@ -10,6 +10,7 @@ use super::{
 use anyhow::{Context, Result};
 use aqm_common::echoes::Echoes;
 use aya::programs::ProgramFd;
+use ipnet::IpNet;
 use socket2::{Domain, Socket, Type};
 use std::{
     io,
@@ -22,16 +23,29 @@ pub struct Tap {
     map: Arc<SharedMap>,
     /// The latest one, with the index of its link.
     socket: Mutex<(u32, Weak<Socket>)>,
+    /// For uploads and for downloads.
+    exempt: Mutex<[Vec<IpNet>; 2]>,
 }
 
 impl Tap {
     /// It keeps the program's map, and may outlive the rest.
     pub fn load(program: &mut Program) -> Result<Self> {
-        Ok(Self { filter: program.tap()?, map: program.shared().clone(), socket: Mutex::default() })
+        let (socket, exempt) = Default::default();
+        Ok(Self { filter: program.tap()?, map: program.shared().clone(), socket, exempt })
     }
 
     pub fn echoes(&self) -> &Echoes {
         &self.map.echoes
+    }
+
+    /// What either direction exempts does not cross the line, so it is not timed for the other.
+    pub fn ignore(&self, networks: &[IpNet], is_download: bool) {
+        let mut both = self.exempt.lock().unwrap_or_else(PoisonError::into_inner);
+        both[usize::from(is_download)] = networks.into();
+        let others = both[usize::from(!is_download)].iter().filter(|other| !networks.contains(other));
+        self.echoes()
+            .exempt
+            .set(networks.iter().chain(others).map(|network| [network.addr(), network.netmask()]));
     }
 
     /// Times the link's round trips, until all who have asked for that have dropped the result.

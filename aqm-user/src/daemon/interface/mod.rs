@@ -100,7 +100,7 @@ impl Interface {
             _claim: claim,
         };
         interface.divert(tuning)?;
-        tap.echoes().exempt.set(tuning.exempt.iter().map(|network| [network.addr(), network.netmask()]));
+        tap.ignore(&tuning.exempt, assignment.is_download());
         let is_forwarded = interface.diversion.as_ref().is_some_and(Diversion::is_forwarded);
         program.shared().owes_link_checksum.set((is_forwarded && interface.link.header_bytes > 0).into());
         interface.update_site();
