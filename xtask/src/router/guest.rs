@@ -53,7 +53,7 @@ pub fn run(shell: &Shell, target: Target, command: &[String]) -> Result<()> {
     let (machine, processor) =
         if target == Target::Armv7 { ("virt,highmem=off", "cortex-a7") } else { ("virt", "cortex-a53") };
     let mut guest = emulator::for_arm(shell)?
-        .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "1G"])
+        .args(["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-m", "3G"])
         .args(["-machine", machine, "-cpu", processor, "-accel", "tcg", "-icount", "shift=0,sleep=off"])
         .args(["-append", "console=ttyAMA0 loglevel=1 panic=-1", "-kernel"])
         .arg(image)
