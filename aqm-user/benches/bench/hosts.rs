@@ -99,13 +99,14 @@ impl Traffic {
         segment_bytes: u32,
     ) -> Self {
         let flows = hosts.max(4);
-        // The kernel doubles this, to 120 ms of a flow's share. Senders hold more, so that only ACKs set them off:
-        // the router's work on a packet that this thread sends would pass for the thread's.
-        let buffer_bytes = (7500 * megabits as usize / usize::from(flows)).max(64_000);
+        // Only ACKs must set the senders off, and never this thread: what it sets off would pass for the router's
+        // work. So their windows are held to 40 ms of a flow's share, and the buffers are far larger.
+        let window_bytes = 5000 * megabits as usize / usize::from(flows);
+        let buffer_bytes = 4 * window_bytes;
         // The largest window is settled by the handshake.
         let socket_in = |host: &Namespace| {
             let socket = host.within(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?)).unwrap();
-            setsockopt(&socket, sockopt::SndBufForce, &(2 * buffer_bytes)).unwrap();
+            setsockopt(&socket, sockopt::SndBufForce, &buffer_bytes).unwrap();
             setsockopt(&socket, sockopt::RcvBufForce, &buffer_bytes).unwrap();
             socket.set_tcp_congestion(b"cubic").unwrap();
             socket
@@ -134,7 +135,13 @@ impl Traffic {
         std::io::Write::write_all(&mut &file, &vec![7; FILE_BYTES]).unwrap();
         let (transfers, sink) =
             ((0..2 * flows).map(connect).collect(), vec![MaybeUninit::uninit(); 8 * FILE_BYTES]);
-        Self { transfers, call, file, sink, packets: 0, bytes: 0, delays: Vec::new() }
+        let mut traffic = Self { transfers, call, file, sink, packets: 0, bytes: 0, delays: Vec::new() };
+        // Newer kernels set the limit anew when the first data comes.
+        for _ in 0..10 {
+            traffic.transfers.iter().for_each(|[_, receiver]| limit_window(receiver, window_bytes as i32));
+            traffic.run(0.02);
+        }
+        traffic
     }
 
     pub fn run(&mut self, seconds: f64) {
@@ -179,4 +186,12 @@ impl Traffic {
         self.tend();
         (std::mem::take(&mut self.bytes) as f64, std::mem::take(&mut self.delays))
     }
+}
+
+fn limit_window(socket: &Socket, bytes: i32) {
+    let (value, length) = ((&raw const bytes).cast(), size_of_val(&bytes) as u32);
+    // SAFETY: the value is as long as we say.
+    let status =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_TCP, libc::TCP_WINDOW_CLAMP, value, length) };
+    assert_eq!(status, 0);
 }

@@ -167,7 +167,8 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
         |name: &str,
          Figures { rest, hosts, packet_bytes, goodput, call_p99_ms, is_cpu_full, .. }: Figures| {
             // The program does the same for a byte under any shaper. Its clock would also take off what interrupts it.
-            let (router, ratio) = (rest - plain.program, (rest - plain.rest) / (cheaper.rest - plain.rest));
+            let (router, ratio) =
+                (rest - plain.program.min(whole.program), (rest - plain.rest) / (cheaper.rest - plain.rest));
             let (goodput, flag) = (100.0 * goodput, if is_cpu_full { "  the CPU was full" } else { "" });
             println!(
                 "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {hosts:>7.3} {packet_bytes:>7.0} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
