@@ -41,7 +41,8 @@ const ROWS: [Row; 7] = [
     Row { has_auto: true, ..USUAL },
     Row { name: "1000", megabits: 1000, ..USUAL },
     Row { name: "framing", overhead: Some(38), ..USUAL },
-    Row { name: "hosts", hosts: 32, ..USUAL },
+    // Their windows make small packets, of which 500 Mbit/s would fill the guest's CPU under CAKE.
+    Row { name: "hosts", megabits: 250, hosts: 32, ..USUAL },
     Row { name: "single", megabits: 100, segments: 1, has_auto: true, ..USUAL },
     Row { name: "small", megabits: 60, segments: 1, segment_bytes: 400, ..USUAL },
 ];
