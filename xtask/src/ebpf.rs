@@ -4,7 +4,7 @@ use crate::{
     checkout::{is_ci, root, target_dir},
     setup::{self, need, succeeds},
 };
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use sha2::{Digest, Sha256};
 use std::{fs, path::PathBuf};
 use xshell::{Cmd, Shell, cmd};
@@ -47,8 +47,8 @@ impl Toolchain {
 
     pub fn find_or_install(shell: &Shell) -> Result<Self> {
         let toolchain = Self::with_source(shell)?;
-        if !setup::is_present("llvm-strip") {
-            setup::install(shell, &[need("llvm-22", "/usr/lib/llvm-22/bin/llvm-strip")])?;
+        if !setup::is_present("llvm-objcopy") {
+            setup::install(shell, &[need("llvm-22", "/usr/lib/llvm-22/bin/llvm-objcopy")])?;
         }
         if !setup::is_present("bpf-linker") {
             setup::install(shell, &[need("llvm-22-dev", "/usr/lib/llvm-22/include/llvm")])?;
@@ -109,11 +109,14 @@ impl Toolchain {
     fn build(self, shell: &Shell) -> Result<Vec<u8>> {
         self.cargo(shell, "build").run()?;
         let built = target_dir().join("bpf").join(TARGET).join("ebpf/aqm-ebpf");
-        let stripped = built.with_extension("o");
-        // -g removes DWARF and keeps BTF. No loader reads the relocations of its lines, which are a quarter of the file.
-        cmd!(shell, "env llvm-strip -g -R .rel.BTF.ext {built} -o {stripped}")
-            .env("PATH", path_with(LLVM_BIN))
-            .run()?;
+        let [stripped, extension] = ["o", "ext"].map(|ending| built.with_extension(ending));
+        let objcopy = || cmd!(shell, "env llvm-objcopy").env("PATH", path_with(LLVM_BIN));
+        let section = format!(".BTF.ext={}", extension.display());
+        // -g removes DWARF and keeps BTF. No loader reads the relocations of its extension.
+        let strip = ["-g", "-R", ".rel.BTF.ext", "--dump-section", &section];
+        objcopy().args(strip).args([&built, &stripped]).run()?;
+        fs::write(&extension, without_lines(&fs::read(&extension)?)?)?;
+        objcopy().args(["--update-section", &section]).arg(&stripped).run()?;
         Ok(fs::read(stripped)?)
     }
 
@@ -121,6 +124,20 @@ impl Toolchain {
         let rustc = self.program(shell, "rustc").arg("--version").read()?;
         Ok(format!("{rustc}, {}", cmd!(shell, "bpf-linker --version").read()?))
     }
+}
+
+/// `.BTF.ext` with only its functions. Its line numbers serve only the verifier's log, and would be two fifths of
+/// the object, which aya keeps copies of.
+fn without_lines(extension: &[u8]) -> Result<Vec<u8>> {
+    let mut words: Vec<u32> = extension.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect();
+    let [magic, 32, 0, functions, _, _, _, 0, ..] = words[..] else {
+        bail!(
+            "the header of .BTF.ext has an unknown form, or there are relocations against the kernel's types"
+        )
+    };
+    // Each part has an offset and a length: functions, lines, relocations.
+    words.splice(..8, [magic, 32, 0, functions, functions, 0, functions, 0]);
+    Ok(words.into_iter().flat_map(u32::to_le_bytes).take(32 + functions as usize).collect())
 }
 
 fn path_with(first: &str) -> String {
