@@ -20,6 +20,8 @@ const XDP_PROGRAM: &str = "aqm_xdp";
 const TAP_PROGRAM: &str = "aqm_tap";
 const QUEUE_PROGRAM: &str = "aqm_queue";
 const BASELINE_PROGRAM: &str = "aqm_baseline";
+/// Room for the longest burst that `TraceGate` admits, and for 0.15 s more at its rate.
+const TRACE_RING_BYTES: u32 = 64 * 1024;
 const REFUSED: &str = "the kernel refused the eBPF program; `aqm-user doctor` checks what it needs";
 
 #[repr(transparent)]
@@ -49,7 +51,8 @@ impl Program {
 
     pub(crate) fn maps_only() -> Result<Self> {
         // The object has no relocations against the kernel's BTF, which takes long to parse.
-        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT).context(REFUSED)?;
+        let loaded = EbpfLoader::new().btf(None).map_max_entries("AYA_LOGS", TRACE_RING_BYTES).load(OBJECT);
+        let mut ebpf = loaded.context(REFUSED)?;
         let shared = Arc::new(SharedMap::new(ebpf.map("SHARED").context("the object has no SHARED map")?)?);
         let counters = ebpf.take_map("COUNTERS").context("the object has no COUNTERS map")?.try_into()?;
         Ok(Self { ebpf, shared, counters })

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use std::{
     collections::HashMap,
     fmt,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, LazyLock, Mutex, PoisonError},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 use tokio::{
@@ -72,8 +72,11 @@ impl fmt::Display for Event {
     }
 }
 
+/// It takes no memory until somebody traces.
+type Records = Arc<LazyLock<broadcast::Sender<TraceRecord>>>;
+
 /// aya-log hands over each record as a line of hexadecimal digits.
-struct Decoder(broadcast::Sender<TraceRecord>);
+struct Decoder(Records);
 
 impl log::Log for Decoder {
     fn enabled(&self, _: &log::Metadata<'_>) -> bool {
@@ -93,7 +96,7 @@ impl log::Log for Decoder {
 #[derive(Clone)]
 pub struct Tracer {
     shared: Arc<SharedMap>,
-    records: broadcast::Sender<TraceRecord>,
+    records: Records,
     /// What each listener wants. The kernel traces the union, so nothing while there is none.
     wanted: Arc<Mutex<Vec<u64>>>,
     /// Reads the kernel's ring until the last clone is dropped.
@@ -102,7 +105,7 @@ pub struct Tracer {
 
 impl Tracer {
     pub fn start(program: &mut Program) -> Result<Self> {
-        let records = broadcast::Sender::new(QUEUED_EVENTS);
+        let records: Records = Arc::new(LazyLock::new(|| broadcast::Sender::new(QUEUED_EVENTS)));
         let logger = EbpfLogger::init_with_logger(&mut program.ebpf, Decoder(records.clone()))?;
         // SAFETY: the logger owns its descriptor and keeps it open for as long as it lives.
         let mut logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) }
