@@ -22,11 +22,14 @@ fn exchange(is_ipv6: bool, options: [&[u8]; 2], acknowledged: u32) -> [Vec<u8>; 
     })
 }
 
+/// The TCP options of a packet that leaves, and those of its answer.
+type Options<'a> = [&'a [u8]; 2];
+
 #[test]
 fn a_round_trip_is_timed_alike_behind_any_link_header() {
     let (asking, answering) = ([1, 1, 8, 10, 0, 0, 0, 3, 0, 0, 0, 0], [1, 1, 8, 10, 0, 0, 0, 4, 0, 0, 0, 3]);
     let sack = [1, 1, 5, 10, 0, 0, 0, 1, 0, 0, 3, 233];
-    let cases: [([&[u8]; 2], u32, Option<u32>); 4] = [
+    let cases: [(Options<'_>, u32, Option<u32>); 4] = [
         ([&[], &[]], 1001, Some(0)),
         ([&asking, &answering], 5, Some(4)),
         ([&[], &sack], 5, Some(0)),
