@@ -54,6 +54,7 @@ const WINDOW: f64 = 2.0;
 const CYCLE: f64 = 14.5;
 
 struct Line {
+    daemon: Option<Running>,
     rig: Rig,
     lan: Namespace,
 }
@@ -64,6 +65,8 @@ struct Figures {
     rest: f64,
     hosts: f64,
     program: f64,
+    /// The daemon's part of `rest`, with all that interrupts it.
+    daemon: f64,
     /// The bytes delivered for each packet that was forwarded, ACKs included.
     packet_bytes: f64,
     goodput: f64,
@@ -91,7 +94,7 @@ impl Line {
             &rig.near,
             "table ip nat { chain out { type nat hook postrouting priority 100; oifname eth0 masquerade; }; }",
         );
-        Self { rig, lan }
+        Self { daemon: None, rig, lan }
     }
 
     /// `qdiscs` are the lines for `tc qdisc add dev DEVICE`, or for `tc class add`.
@@ -113,7 +116,8 @@ impl Line {
             Traffic::start([&self.lan, &self.rig.far], FAR, row.hosts, row.megabits, row.segment_bytes);
         traffic.run(WARM_UP);
         let forwarded = || Mib::read(&self.rig.near).unwrap().sum(&["Ip:ForwDatagrams"]) as f64;
-        let packets = forwarded();
+        let daemon = || 1e9 * self.daemon.as_ref().map_or(0.0, Running::cpu_seconds);
+        let (packets, daemon_before) = (forwarded(), daemon());
         let (start, idle, hosts) = (Instant::now(), idle_nanos(), clock.nanos());
         traffic.take();
         traffic.run(seconds);
@@ -124,6 +128,7 @@ impl Line {
             rest: (elapsed.as_nanos() as f64 - idle - hosts) / bytes,
             hosts: hosts / bytes,
             program: program / bytes,
+            daemon: (daemon() - daemon_before) / bytes,
             packet_bytes: bytes / (forwarded() - packets),
             is_cpu_full: idle < 0.1 * elapsed.as_nanos() as f64,
             goodput: 8.0 * bytes / elapsed.as_secs_f64() / (2e6 * f64::from(row.megabits)),
@@ -164,18 +169,19 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
     let [sqm, split] = [&sqm as &dyn Fn(&str) -> String, &|device| cake("split-gso", device)]
         .map(|qdiscs| (!is_brief).then(|| peer(qdiscs)));
     let cheaper = split.filter(|split| split.rest < whole.rest && !split.is_cpu_full).unwrap_or(whole);
-    let report =
-        |name: &str,
-         Figures { rest, hosts, packet_bytes, goodput, call_p99_ms, is_cpu_full, .. }: Figures| {
-            // The program does the same for a byte under any shaper. Its clock would also take off what interrupts it.
-            let (router, ratio) =
-                (rest - plain.program.min(whole.program), (rest - plain.rest) / (cheaper.rest - plain.rest));
-            let (goodput, flag) = (100.0 * goodput, if is_cpu_full { "  the CPU was full" } else { "" });
-            println!(
-                "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {hosts:>7.3} {packet_bytes:>7.0} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
-                row.name
-            );
-        };
+    let report = |name: &str,
+                  Figures {
+                      rest, hosts, daemon, packet_bytes, goodput, call_p99_ms, is_cpu_full, ..
+                  }: Figures| {
+        // The program does the same for a byte under any shaper. Its clock would also take off what interrupts it.
+        let (router, ratio) =
+            (rest - plain.program.min(whole.program), (rest - plain.rest) / (cheaper.rest - plain.rest));
+        let (goodput, flag) = (100.0 * goodput, if is_cpu_full { "  the CPU was full" } else { "" });
+        println!(
+            "{:<8} {name:<18} {router:>7.3} {ratio:>6.2} {daemon:>7.3} {hosts:>7.3} {packet_bytes:>7.0} {goodput:>8.1} {call_p99_ms:>7.2}{flag}",
+            row.name
+        );
+    };
     for (name, figures) in
         [("tbf", Some(plain)), ("htb, fq_codel", sqm), ("cake", split), ("cake no-split-gso", Some(whole))]
     {
@@ -185,10 +191,9 @@ fn run_row(row: Row, clock: &mut HostClock, is_brief: bool) {
         .iter()
         .take(1 + usize::from(row.has_auto))
     {
-        let line = Line::new(row);
-        let _running: Running = line
-            .rig
-            .attach_line(&format!("eth0 --upload {rate} --download {rate} {}", framing("--overhead", 0)));
+        let mut line = Line::new(row);
+        let flags = format!("eth0 --upload {rate} --download {rate} {}", framing("--overhead", 0));
+        line.daemon = Some(line.rig.attach_line(&flags));
         report(name, line.measure(row, clock, if *name == "aqm" && !is_brief { CYCLE } else { WINDOW }));
     }
 }
@@ -202,7 +207,7 @@ pub fn run(words: &[&str]) {
     println!(
         "Instructions for a byte. `added` is what is added to the tbf, against what the cheaper CAKE adds."
     );
-    println!("row      shaper              router  added   hosts  packet  goodput  p99 ms");
+    println!("row      shaper              router  added  daemon   hosts  packet  goodput  p99 ms");
     for row in ROWS.into_iter().filter(|row| wants_all || words.contains(&row.name)) {
         run_row(row, &mut clock, words.contains(&"brief"));
     }
