@@ -60,7 +60,8 @@ fn packets_that_wait_for_their_time_are_no_congestion() {
         rig.tc(&format!("qdisc add dev eth0 root {tree}"));
         let (load, running) = (rig.upload(8, 80), rig.attach("eth0"));
         sleep(2.0);
-        let megabits = load.megabits(2.0);
+        // fq lets out half a second of a flow at a time, which must be a small part of the window.
+        let megabits = load.megabits(10.0);
         let status = running.status();
         assert_in(megabits, 7.2..);
         assert_eq!(status.marked + status.dropped, 0, "{tree}");
