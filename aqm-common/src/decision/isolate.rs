@@ -37,6 +37,10 @@ const YIELDING: u64 = 16;
 /// How far a host's quick packets may be ahead of their budget while its ACKs take the direct queue.
 const DIRECT_LEAD: Ticks = Ticks(Ticks::PER_SECOND / 2000);
 
+/// A host's queue gets this long when its share has shrunk under its flows' windows. Sizes have then faded before
+/// a sender hears of a signal, and those that are spared for being below the mean would keep the queue full.
+const CLOGGED: Ticks = Ticks(Ticks::PER_SECOND);
+
 /// A packet's flow, as it stands among its host's.
 #[derive(Clone, Copy)]
 struct Sender<'a> {
@@ -140,8 +144,8 @@ pub(super) fn in_real_queues(
     let (plant, arrival) =
         (Plant::of_host(law, plan), Arrival { backlog: law.queue.backlog(now), ..at_link });
     let is_intact = || now < plan.expires && law.plans.is_intact(generation);
-    let judged @ (verdict, reason) =
-        aim(sender, share.mean.is_reached_by(sender.size), plant, arrival, is_intact, steps);
+    let is_large = share.mean.is_reached_by(sender.size) || arrival.backlog >= CLOGGED;
+    let judged @ (verdict, reason) = aim(sender, is_large, plant, arrival, is_intact, steps);
     // All hosts without a law have one place, which their CPUs would fight over.
     if number != QueueNumber::NONE {
         law.count(packet, verdict, reason);

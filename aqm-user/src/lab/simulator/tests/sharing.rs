@@ -146,6 +146,17 @@ fn caps_weights_and_the_background_hold_in_each_direction() {
 }
 
 #[test]
+fn a_queue_that_was_filled_at_the_whole_rate_drains_at_a_small_share() {
+    let runs = Runs::of(SEEDS / 2, |random| {
+        let rate = random.u32(4..20);
+        let background = flows(random, Direction::Up, 2..5, "host = 1\ndscp = 8");
+        let later = flows(random, Direction::Up, 1..5, "host = 2\nstart = '1s'");
+        line([8, 14], &format!("up = '{rate}mbit', down = '{rate}mbit'"), &(background + &later))
+    });
+    runs.hold(0.9, 0.04..0.07, |run| run.experience.groups[0].share);
+}
+
+#[test]
 fn thinning_acks_leaves_room_for_both_directions_of_a_lopsided_line() {
     let runs = Runs::of(SEEDS / 2, |random| {
         let modem = format!(
