@@ -82,8 +82,9 @@ fn nothing_in_the_scenario_misleading_fools_it() {
 
 #[test]
 fn the_queue_of_the_other_direction_is_not_taken_for_ours() {
-    for has_timestamps in [true, false] {
-        let runs = Runs::of(SEEDS / 2, |random| {
+    // Without timestamps 92 runs in 100 hold, which takes many seeds to tell from 90.
+    for (has_timestamps, seeds) in [(true, SEEDS / 2), (false, 5 * SEEDS)] {
+        let runs = Runs::of(seeds, |random| {
             // Without timestamps, downloads show no round trips.
             let ours = if has_timestamps { way(random) } else { Direction::Up };
             let (other, (head, rate)) = (ours.opposite(), line(random, ours, [8, 20], "buffer = '200ms'"));
