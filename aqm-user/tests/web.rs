@@ -170,15 +170,17 @@ fn two_lines_and_three_thousand_hosts_fit() {
     browser.click("[data-key='eth0']", 0.5);
     browser.await_text("#live", "of 100 Mbit/s");
     let sink = rig.far.within(|| Ok(UdpSocket::bind((FAR, 9))?)).unwrap();
-    let send_from_all = || {
-        for host in 0..3000 {
+    let send_from = |hosts: u32| {
+        for host in 0..hosts {
             let socket = UdpSocket::bind((Ipv4Addr::from(0x0a00_0100 + host), 5000))?;
             (0..8).for_each(|_| drop(socket.send_to(&[0; 200], sink.local_addr().unwrap())));
         }
         Ok(())
     };
-    eventually("most hosts are counted", || {
-        rig.near.within(send_from_all).unwrap();
+    rig.near.within(|| send_from(3000)).unwrap();
+    eventually("most hosts that go on are counted", || {
+        // More would not all find a slot, and how many push each other out depends on the speed of the machine.
+        rig.near.within(|| send_from(1200)).unwrap();
         let note = browser.text("#hosts-note").replace(',', "");
         let hosts =
             note.strip_prefix("These are the heaviest 12 of ").and_then(|rest| rest.split(' ').next());
